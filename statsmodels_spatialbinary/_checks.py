@@ -1,0 +1,79 @@
+"""The package's errors and warnings, and checks of single arguments."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ModelWarning, PerfectSeparationError
+
+DEFAULT_SEED = 20070901
+
+
+class DataWarning(ModelWarning):
+    """The data can be used, but probably do not mean what they seem to."""
+
+
+class InferenceWarning(ModelWarning):
+    """The estimates stand, but their standard errors need care."""
+
+
+class SeparationError(ValueError, PerfectSeparationError):
+    """A covariate predicts some responses exactly, so no finite estimate exists."""
+
+
+class LimitError(ValueError):
+    """The work asked for exceeds one of the `limits`."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(str(__package__)):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def one_of(value: Any, name: str, options: Sequence[str]) -> str:
+    """Return ``value`` if it is among ``options``."""
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+    return value
+
+
+def positive(value: Any, name: str) -> float:
+    """Return ``value`` as a float if it is a positive number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise ValueError(f"{name} must be one positive number; got {value!r}.")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """Return ``value`` if it is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number >= {least}; got {value!r}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return ``value`` if it is a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def as_seed(rng: Any) -> int:
+    """Reduce anything that seeds a NumPy generator to one integer."""
+    if isinstance(rng, Integral) and int(rng) >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a non-negative integer, a Generator or None; got {rng!r}."
+        ) from None

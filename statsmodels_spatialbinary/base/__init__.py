@@ -1,0 +1,1 @@
+"""Input handling, and what all models and results share. Private."""

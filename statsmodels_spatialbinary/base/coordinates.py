@@ -1,0 +1,155 @@
+"""Read and check coordinates."""
+
+import re
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import DataWarning, flag, warn
+from .._typing import Array
+from .frames import Table, aligned, column, numbers
+
+_LONGITUDE = re.compile(r"(^|[^a-z])(lon|long|lng)($|[^a-z])|longitude", re.IGNORECASE)
+_LATITUDE = re.compile(r"(^|[^a-z])lat($|[^a-z])|latitude", re.IGNORECASE)
+
+
+def coordinate_names(coords: Any) -> list[Any] | None:
+    """Return ``coords`` as a list of column names, if that is what it is."""
+    if isinstance(coords, str):
+        return [coords]
+    listed = isinstance(coords, list | tuple | pd.Index) and 0 < len(coords) <= 3
+    if listed and all(isinstance(name, Hashable) for name in coords):
+        return list(coords)
+    return None
+
+
+def _centroids(geometry: Any) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        # Centroids in degrees are close enough for polygons that stand for sites.
+        warnings.filterwarnings("ignore", "Geometry is in a geographic CRS")
+        centres = geometry.centroid
+    centres = centres.where(~centres.is_empty)
+    return pd.DataFrame(
+        {"x": centres.x.to_numpy(), "y": centres.y.to_numpy()}, geometry.index
+    )
+
+
+def resolve_coords(
+    coords: Any, table: Table, lonlat: bool, by_index: bool = True
+) -> tuple[pd.DataFrame, bool]:
+    """Return coordinates in the rows of the table, and whether they are degrees."""
+    lonlat, frame = flag(lonlat, "lonlat"), table.frame
+    names = coordinate_names(coords)
+    if table.geometry is not None and (
+        coords is None or names == [table.geometry.name]
+    ):
+        coords, names = table.geometry, None
+    if coords is None:
+        raise TypeError(
+            'coords is required: name the location columns, as in ["x", "y"].'
+        )
+    if names is not None:
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"coords names a column twice: {names}. Name each axis once."
+            )
+        columns = {name: column(frame, name, "coords").array for name in names}
+        return pd.DataFrame(columns, index=frame.index), lonlat
+    if hasattr(coords, "centroid"):
+        if coords.crs is not None and lonlat and not coords.crs.is_geographic:
+            raise ValueError(
+                "The geometry has a projected CRS, so leave out lonlat=True."
+            )
+        lonlat = lonlat or (coords.crs is not None and coords.crs.is_geographic)
+        coords = _centroids(coords)
+    return pd.DataFrame(aligned(coords, frame.index, "coords", by_index)), lonlat
+
+
+def coordinate_values(coords: pd.DataFrame, lonlat: bool) -> Array:
+    """Return coordinates as floats, with NaN where they are missing."""
+    if not 1 <= coords.shape[1] <= 3 or (lonlat and coords.shape[1] != 2):
+        wanted = "longitude and latitude" if lonlat else "1, 2 or 3 columns"
+        raise ValueError(f"coords must have {wanted}; got {coords.shape[1]} columns.")
+    values = np.column_stack(
+        [numbers(series, f"coords column {name!r}") for name, series in coords.items()]
+    )
+    if lonlat:
+        for axis, what, most in ((1, "latitude", 90), (0, "longitude", 360)):
+            if np.any(np.abs(values[:, axis]) > most):
+                raise ValueError(
+                    f"coords column {coords.columns[axis]!r} has {what}s beyond {most} "
+                    "degrees. With lonlat=True, give longitude first and latitude "
+                    "second; for projected coordinates, leave lonlat out."
+                )
+    return values
+
+
+def check_degrees(values: Array, names: list[str], lonlat: bool) -> None:
+    """Catch degrees taken for lengths, and latitude given first."""
+    if lonlat:
+        if _LATITUDE.search(names[0]) and _LONGITUDE.search(names[1]):
+            raise ValueError(
+                f"coords are {names}, but lonlat=True needs longitude first. Swap them."
+            )
+        return
+    reach = np.abs(values).max(axis=0)
+    if all(
+        any(pattern.search(name) and size <= most for name, size in zip(names, reach))
+        for pattern, most in ((_LONGITUDE, 360), (_LATITUDE, 90))
+    ):
+        warn(
+            f"coords {names} look like degrees, but are being treated as flat lengths, "
+            "which distorts distances. Pass lonlat=True, with longitude first.",
+            DataWarning,
+        )
+
+
+def coords_of_model(model: Any, coords: Any, lonlat: bool) -> tuple[Array, bool]:
+    """Return coordinates for the rows that a stock statsmodels model kept."""
+    data, kept = model.data, len(model.endog)
+    labels = data.row_labels
+    index = pd.RangeIndex(kept) if labels is None else pd.Index(labels)
+    source = getattr(data, "frame", None)
+    dropped = np.asarray(getattr(data, "missing_row_idx", []), dtype=int)
+    geometry = None
+    if isinstance(source, pd.DataFrame) and (
+        coords is None or coordinate_names(coords)
+    ):
+        geometry = source.geometry if hasattr(source, "active_geometry_name") else None
+        full = pd.DataFrame(source)
+    elif coordinate_names(coords):
+        raise ValueError(
+            "coords can be column names only for a model made from a formula. Pass the "
+            "coordinates themselves."
+        )
+    elif (
+        len(dropped)
+        and len(coords) == kept + len(dropped)
+        and (
+            not isinstance(coords, pd.DataFrame | pd.Series)
+            or labels is None
+            or coords.index.delete(dropped).equals(index)
+        )
+    ):
+        full = pd.DataFrame(
+            index=getattr(coords, "axes", [pd.RangeIndex(len(coords))])[0]
+        )
+    else:
+        full = pd.DataFrame(index=index)
+    frame, lonlat = resolve_coords(
+        coords, Table(full, geometry), lonlat, labels is not None
+    )
+    if len(frame) == kept + len(dropped):
+        frame = frame.iloc[np.delete(np.arange(len(frame)), dropped)]
+    elif len(frame) != kept:
+        frame = aligned(frame, index, "coords")
+    values = coordinate_values(frame, lonlat)
+    if np.isnan(values).any():
+        raise ValueError(
+            "coords are missing for some rows of the model. Drop those rows and refit."
+        )
+    check_degrees(values, [str(name) for name in frame.columns], lonlat)
+    return values, lonlat

@@ -1,0 +1,159 @@
+"""What every estimator provides, apart from the statsmodels interface."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array
+from ..inference.equations import Equations
+from ..latent.correlation import Correlation, with_values
+from ..latent.dependence import Dependence
+from ..latent.fitting import fit_latent, restrained
+from ..latent.margins import Margin
+from ..latent.model import LatentModel
+from ..latent.parameters import Parameter, to_internal, to_natural
+from ..space.pairing import PairRule, find_pairs
+from ..space.pairs import Pairs
+from .independence import fit_independent
+from .sample import Sample
+
+
+@dataclass
+class Estimate:
+    """
+    A point estimate, with what the summary says about it.
+
+    ``params`` holds the coefficients, then ``parameters``, on the natural scale.
+    ``latent_params`` and ``clear`` (whether dependence is evident) describe the
+    latent model, and are filled in on first use where that needs another fit. The
+    fields are part of the saved format: add new ones with a default.
+    """
+
+    params: Array
+    dep_params: dict[str, float]
+    converged: bool
+    iterations: int
+    method: str
+    parameters: tuple[Parameter, ...] = ()
+    latent_params: dict[str, float] | None = None
+    clear: bool = True
+    details: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    statistics: dict[str, Any] = field(default_factory=dict)
+
+
+class Estimator(ABC):
+    """An estimating function on a sample. It keeps nothing from one fit to the next."""
+
+    def __init__(
+        self, sample: Sample, margin: Margin, corr: Correlation, rule: PairRule
+    ) -> None:
+        self.sample, self.margin, self.corr, self.asked = sample, margin, corr, rule
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        """The latent correlation and its free parameters."""
+        return Dependence.of(self.corr, self.sample.sites)
+
+    @cached_property
+    def rule(self) -> PairRule:
+        """The rule that selects pairs, with any default filled in."""
+        return self.asked.settled(self.sample.sites)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """The pairs that carry the information on dependence."""
+        return find_pairs(self.sample.sites, self.rule)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The dependence parameters that follow the coefficients in ``params``."""
+        return ()
+
+    @abstractmethod
+    def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
+        """Fit the responses ``y``, from natural parameters ``start`` if given."""
+
+    @abstractmethod
+    def equations(self, estimate: Estimate) -> Equations:
+        """Return the estimating function at an estimate."""
+
+    def refit(self, estimate: Estimate, y: Array) -> Array | None:
+        """Return internal parameters for other responses, or None on failure."""
+        again = self.solve(y, estimate.params, 100)
+        return self.internal(again.params) if again.converged else None
+
+    def pinned(self) -> dict[str, Any]:
+        """Return what a saved model needs to keep today's default tuning."""
+        return {"rule": (self.rule.max_dist, self.rule.neighbors)}
+
+    def pin(self, tuning: dict[str, Any]) -> None:
+        """Adopt the output of `pinned`."""
+        self.rule = PairRule(*tuning["rule"])
+
+    def start_coefficients(self, y: Array, start: Array | None) -> Array:
+        """Return internal starting coefficients, having checked for separation."""
+        independent = fit_independent(self.sample.with_y(y), self.margin).x
+        if start is None:
+            return independent
+        return self.sample.internal(start[: len(independent)])
+
+    def named(self, params: Array) -> dict[str, float]:
+        """Name the dependence parameters in a natural vector."""
+        tail = params[self.sample.design.shape[1] :]
+        return {p.name: float(value) for p, value in zip(self.parameters, tail)}
+
+    def internal(self, params: Array) -> Array:
+        """Convert natural parameters to the scale on which they are fitted."""
+        beta = self.sample.internal(params[: self.sample.design.shape[1]])
+        return np.append(beta, to_internal(self.parameters, self.named(params)))
+
+    def natural(self, x: Array) -> Array:
+        """Invert `internal`."""
+        p = self.sample.design.shape[1]
+        rest = to_natural(self.parameters, x[p:])
+        if "angle" in rest:
+            rest["angle"] %= 180
+        return np.append(self.sample.basis @ x[:p], list(rest.values()))
+
+    def scale(self, params: Array) -> Array:
+        """Return the derivative of the natural parameters in the internal ones."""
+        values = self.named(params)
+        slopes = [p.slope(values[p.name]) for p in self.parameters]
+        return linalg.block_diag(self.sample.basis, *slopes)
+
+    def eta(self, estimate: Estimate) -> Array:
+        """Return the fitted linear predictor."""
+        beta = estimate.params[: self.sample.design.shape[1]]
+        return self.sample.eta(self.sample.internal(beta))
+
+    def dispersion(self, values: dict[str, float]) -> float:
+        """Pick the margin's dispersion from named values; 0 if it has none."""
+        name = self.margin.dispersion_name
+        return 0.0 if name is None else values[name]
+
+    def latent(self, estimate: Estimate, cautious: bool = False) -> LatentModel:
+        """Return the fitted latent model; see `restrained` for ``cautious``."""
+        sample, eta = self.sample, self.eta(estimate)
+        if estimate.latent_params is None:
+            values, estimate.clear, _ = fit_latent(
+                self.dependence, lambda: self.pairs, self.margin, sample.y, eta
+            )
+            estimate.latent_params = values
+        values = estimate.latent_params
+        corr = with_values(self.corr, values)
+        return LatentModel(
+            sample.sites,
+            restrained(corr, self.dependence, estimate.clear) if cautious else corr,
+            self.margin,
+            eta,
+            self.dispersion(values),
+            sample.clusters,
+            values.get("cluster", 0.0),
+            sample.trials,
+        )

@@ -1,0 +1,239 @@
+"""Turn the tables and columns that users have into plain pandas and NumPy."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks import DataWarning, warn
+from .._typing import Array
+
+_PLACEHOLDERS = {"na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", ".", "?"}
+
+
+class Table(NamedTuple):
+    """A frame, with the coordinates or the grid that its source carried."""
+
+    frame: pd.DataFrame
+    geometry: Any = None
+    grid: dict[str, Array] | None = None
+
+
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def from_polars(data: Any) -> Any:
+    """Convert a polars frame or series, and pass anything else through."""
+    if _library(data) != "polars":
+        return data
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "columns"):
+        return pd.DataFrame({name: from_polars(data[name]) for name in data.columns})
+    if type(data.dtype).__name__ == "Enum":
+        levels = data.dtype.categories.to_list()
+        return pd.Categorical(data.to_numpy(), categories=levels)
+    return data.to_numpy()
+
+
+def as_table(data: Any, name: str = "data") -> Table:
+    """Accept a pandas, GeoPandas or polars frame, an xarray Dataset, or a dict."""
+    data = from_polars(data)
+    if _library(data) == "xarray" and hasattr(data, "data_vars"):
+        grid = {dim: data[dim].to_numpy() for dim in data.dims}
+        frame = data.to_dataframe(list(grid))
+        axes = {dim: frame.index.get_level_values(dim) for dim in grid}
+        return Table(frame.assign(**axes), grid=grid)
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T.infer_objects()
+    elif isinstance(data, Mapping):
+        data = pd.DataFrame(
+            {key: [v] if np.ndim(v) == 0 else v for key, v in data.items()}
+        )
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        data = pd.DataFrame(data)
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            f"{name} must be a pandas, GeoPandas or polars frame, an xarray Dataset or "
+            f"a dict of columns; got {type(data).__name__}."
+        )
+    active = getattr(data, "active_geometry_name", None)
+    return Table(pd.DataFrame(data), data[active] if active else None)
+
+
+def column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+    """Look up a column, or a level of the index, that ``argument`` names."""
+    if name not in frame.columns:
+        if name is not None and name in frame.index.names:
+            return frame.index.get_level_values(name).to_series(index=frame.index)
+        raise ValueError(
+            f"{argument} names {name!r}, which is not a column of the data. "
+            f"{list_columns(frame)}"
+        )
+    values = frame[name]
+    if values.ndim > 1:
+        raise ValueError(f"The data have several columns named {name!r}. Rename them.")
+    return values
+
+
+def list_columns(frame: pd.DataFrame) -> str:
+    """Say which columns there are, and whether the file seems to be misread."""
+    shown = ", ".join(map(repr, frame.columns[:12]))
+    more = ", ..." if frame.shape[1] > 12 else ""
+    hint = " Check the separator and header of the file." if frame.shape[1] < 2 else ""
+    return f"The columns are {shown}{more}.{hint}"
+
+
+def aligned(values: Any, index: pd.Index, argument: str, by_index: bool = True) -> Any:
+    """Match a pandas object to ``index`` by label, and anything else by position."""
+    values = from_polars(values)
+    is_pandas = isinstance(values, pd.Series | pd.DataFrame)
+    if is_pandas and by_index and not values.index.equals(index):
+        if not values.index.is_unique or not index.is_unique:
+            raise ValueError(
+                f"{argument} cannot be matched to the data: their indexes differ and "
+                "have duplicates. Pass a column name, or an array in the data's order."
+            )
+        if not index.isin(values.index).all():
+            raise ValueError(
+                f"{argument} lacks some of the data's index labels (it has "
+                f"{len(values):,} rows for {len(index):,}). Give it the same index, or "
+                "pass an array of the data's length."
+            )
+        return values.reindex(index)
+    if not is_pandas and not isinstance(values, pd.api.extensions.ExtensionArray):
+        values = np.asarray(values)
+    if values.ndim not in (1, 2) or len(values) != len(index):
+        raise ValueError(
+            f"{argument} has shape {values.shape}, but the data have {len(index):,} "
+            "rows. Its length must be the same: pass one value for each row."
+        )
+    if is_pandas:
+        return values.set_axis(index)
+    return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=index)
+
+
+def chosen_rows(subset: Any, index: pd.Index) -> Array:
+    """Return the positions that a mask or a list of index labels selects."""
+    if subset is None:
+        return np.arange(len(index))
+    if isinstance(subset, slice):
+        return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
+    subset = from_polars(subset)
+    if np.ndim(subset) == 1 and pd.api.types.infer_dtype(subset) == "boolean":
+        mask = aligned(subset, index, "subset").astype("boolean").fillna(False)
+        return np.flatnonzero(mask.to_numpy(dtype=bool))
+    if np.ndim(subset) != 1 or not pd.Index(subset).isin(index).all():
+        raise ValueError(
+            "subset must be a boolean mask, or a list of labels of the data's index."
+        )
+    return np.flatnonzero(index.isin(subset))
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """
+    Return a column with a NumPy or categorical dtype, and NaN where it is missing.
+
+    Text becomes categorical, with sorted levels. Blank text is missing.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = [x for x in values.cat.categories if not _blank(x)]
+        codes = pd.Index(levels, dtype=object).get_indexer(values.cat.categories)
+        codes = np.append(codes, -1)[values.cat.codes.to_numpy()]
+        data = pd.Categorical.from_codes(codes, levels, values.cat.ordered)
+        return pd.Series(data, index=values.index, name=values.name)
+    if isinstance(values.dtype, np.dtype) and values.dtype != object:
+        return values.astype(float) if values.dtype.kind == "f" else values
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "unknown-array":
+        values = values.astype(object)
+        kind = pd.api.types.infer_dtype(values)
+    complete = not values.isna().any()
+    if kind in ("boolean", "integer") and complete:
+        return values.astype(bool if kind == "boolean" else np.int64)
+    numeric = (
+        "boolean",
+        "integer",
+        "floating",
+        "decimal",
+        "mixed-integer-float",
+        "empty",
+    )
+    if kind in numeric:
+        if values.dtype == object:
+            values = values.where(values.notna(), np.nan)
+        data = values.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(data, index=values.index, name=values.name)
+    if kind.startswith(("date", "time", "period")):
+        return values
+    codes, levels = pd.factorize(values)
+    data = pd.Categorical.from_codes(codes, list(levels))
+    data = data.reorder_categories(sorted(data.categories, key=str))
+    return plain(pd.Series(data, index=values.index, name=values.name))
+
+
+def _blank(level: Any) -> bool:
+    return isinstance(level, str) and not level.strip()
+
+
+def _number_like(levels: pd.Index) -> Array:
+    text = pd.Series([str(level) for level in levels], dtype=object)
+    bare = text.str.replace(r"[\s'%$€£]", "", regex=True).str.replace("\u2212", "-")
+    return bare.str.fullmatch(r"[(+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?[)-]?").to_numpy(
+        bool
+    )
+
+
+def _text_error(values: pd.Series, what: str, alternative: str = "") -> ValueError:
+    levels = values.cat.remove_unused_categories().cat.categories
+    odd = [x for x in levels if pd.isna(pd.to_numeric(x, errors="coerce"))]
+    return ValueError(
+        f"{what} holds text, such as {(odd or list(levels))[0]!r}, where numbers are "
+        "expected. Convert it with pd.to_numeric, or read the file with the right "
+        f"decimal=, thousands= and na_values=.{alternative}"
+    )
+
+
+def check_labels(values: pd.Series, name: str, may_be_numbers: bool) -> None:
+    """Refuse numbers held as text, and warn of labels that look like slips."""
+    levels = values.cat.categories
+    counts = np.bincount(values.cat.codes + 1, minlength=len(levels) + 1)[1:]
+    if not may_be_numbers and counts[_number_like(levels)].sum() > counts.sum() / 2:
+        remedy = f" If it is a category, write C({name})."
+        raise _text_error(values, f"Column {name!r}", remedy)
+    spellings: dict[str, list[Any]] = {}
+    for level in levels[counts > 0]:
+        spellings.setdefault(" ".join(str(level).casefold().split()), []).append(level)
+    for key, found in spellings.items():
+        if len(found) > 1:
+            warn(
+                f"Column {name!r} has the labels {found}, which differ only in case or "
+                "spaces but are fitted as different categories. Unify them, for "
+                "instance with .str.strip().str.lower().",
+                DataWarning,
+            )
+        elif key in _PLACEHOLDERS:
+            warn(
+                f"Column {name!r} has the label {found[0]!r}, which is fitted as a "
+                "category. If it means missing, read the file with na_values=.",
+                DataWarning,
+            )
+
+
+def numbers(values: pd.Series, what: str) -> Array:
+    """Return a column as floats, with NaN where it is missing."""
+    values = plain(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        if any(isinstance(level, str) for level in values.cat.categories):
+            raise _text_error(values, what)
+    elif values.dtype.kind not in "biuf":
+        raise ValueError(f"{what} has dtype {values.dtype}. Convert it to numbers.")
+    result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if np.isinf(result).any():
+        raise ValueError(
+            f"{what} has infinite values, as in row {values.index[np.isinf(result)][0]}. "
+            "Correct them, or set them to NaN to drop those rows."
+        )
+    return result

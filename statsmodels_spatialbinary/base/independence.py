@@ -1,0 +1,103 @@
+"""The fit that ignores dependence: every estimator's start."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import SeparationError
+from .._typing import Array
+from ..latent.margins import Bernoulli, Count, Margin
+from ..numerics import normal
+from ..numerics.linalg import definite_inverse
+from ..numerics.parallel import add_up, run_tasks, slices
+from ..numerics.solvers import Box, Solution, maximize
+from .sample import Sample
+
+
+def _glm_sums(
+    margin: Margin, eta: Array, design: Array, y: Array, mass: Array, dispersion: float
+) -> tuple[float, Array, Array]:
+    if isinstance(margin, Bernoulli):
+        threshold = margin.threshold(eta)
+        slope = margin.threshold_slope(eta, threshold)
+        log_p, log_q = normal.log_tails(threshold)
+        log_phi = normal.log_density(threshold)
+        up, down = slope * np.exp(log_phi - log_p), slope * np.exp(log_phi - log_q)
+        value = y @ log_p + (mass - y) @ log_q
+        score, weight = y * up - (mass - y) * down, mass * up * down
+    else:
+        mean, slope = margin.mean(eta), margin.mean_slope(eta)
+        density: Any = getattr(
+            margin, "log_mass" if isinstance(margin, Count) else "log_density"
+        )
+        value = density(y, mean, dispersion).sum()
+        ratio = slope / margin.variance(mean, dispersion)
+        score, weight = ratio * (y - mean), ratio * slope
+    return value, score @ design, (design.T * weight) @ design
+
+
+def moment_dispersion(margin: Margin, y: Array, mean: Array) -> float:
+    """Return the moment estimate of the margin's dispersion, or 0 if it has none."""
+    if margin.dispersion_name is None:
+        return 0.0
+    if margin.continuous:
+        return float(np.mean((y - mean) ** 2 / margin.variance(mean, 1.0)))
+    return float(np.clip(np.sum((y - mean) ** 2 - mean) / (mean @ mean), 0.01, 50))
+
+
+def fit_independent(sample: Sample, margin: Margin, maxiter: int = 100) -> Solution:
+    """Fit the generalised linear model, and refuse data that it separates."""
+    mass, design = sample.mass, sample.design
+    level = np.full(len(sample), sample.y.sum() / mass.sum())
+    dispersion = moment_dispersion(margin, sample.y, level)
+
+    def objective(x: Array) -> Any:
+        eta = sample.eta(x)
+        if not margin.feasible(eta):
+            return -np.inf, None, None
+        tasks = [
+            (margin, eta[s], design[s], sample.y[s], mass[s], dispersion)
+            for s in slices(len(sample), 2**16)
+        ]
+        return add_up(run_tasks(_glm_sums, tasks, "independence fit"))
+
+    with np.errstate(all="ignore"):
+        flat = np.nan_to_num(margin.family.link(level), posinf=0, neginf=0)
+    start = design.T @ (flat - sample.offset) / len(sample)
+    box = Box.unbounded(len(start))
+    solution = maximize(objective, start, box, mass.sum(), max(maxiter, 100), 1e-15)
+    if not margin.continuous:
+        _refuse_separation(sample, margin, solution.x, objective)
+    return solution
+
+
+def _refuse_separation(
+    sample: Sample, margin: Margin, x: Array, objective: Any
+) -> None:
+    """
+    Look for a direction in which the likelihood rises for ever.
+
+    A fit that has run far along one still has its next step pointing that way.
+    """
+    mean = margin.mean(sample.eta(x))
+    edge = np.minimum(mean, 1 - mean) if margin.binary else mean / mean.mean()
+    if edge.min() > 1e-6:
+        return
+    side = -1.0 * (sample.y == 0) + (margin.binary & (sample.y == sample.mass))
+    side *= np.sign(margin.mean_slope(np.median(sample.eta(x), keepdims=True)) + 1e-300)
+    _, gradient, information = objective(x)
+    _, vectors = np.linalg.eigh(information)
+    steps = definite_inverse(information) @ gradient, vectors[:, 0], -vectors[:, 0], x
+    for direction in steps:
+        change = sample.design @ direction
+        change /= max(np.abs(change).max(), 1e-300)
+        if change.any() and np.all(
+            np.where(side == 0, -np.abs(change), side * change) > -1e-6
+        ):
+            names = sample.involved(direction)
+            names = [n for n in names if n not in ("Intercept", "const")] or names
+            raise SeparationError(
+                f"Complete or quasi-complete separation: {names} predict the response "
+                f"exactly in {np.count_nonzero(np.abs(change) > 1e-6):,} rows, so a "
+                "coefficient is infinite. Drop the term, or merge rare categories."
+            )

@@ -1,0 +1,2 @@
+class Mapping:
+    pass

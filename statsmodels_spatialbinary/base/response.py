@@ -1,0 +1,117 @@
+"""Read and check the response."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..latent.margins import Count, Gamma, Margin
+from .frames import numbers, plain
+
+_ANSWERS = (
+    ("1", "0"),
+    ("1.0", "0.0"),
+    ("yes", "no"),
+    ("y", "n"),
+    ("true", "false"),
+    ("t", "f"),
+    ("present", "absent"),
+    ("presence", "absence"),
+    ("positive", "negative"),
+    ("pos", "neg"),
+    ("detected", "not detected"),
+    ("success", "failure"),
+    ("case", "control"),
+)
+_MEANING = {word: 1.0 - k for pair in _ANSWERS for k, word in enumerate(pair)}
+
+
+class Response(NamedTuple):
+    """Values with NaN where missing, trials for two columns, and the event's label."""
+
+    y: Array
+    trials: Array | None
+    event: str | None
+
+
+def _as_event(name: str, label: object) -> str:
+    return f"Say which is the event, as in I({name} == {label!r})."
+
+
+def _binary(values: pd.Series, name: str) -> Response:
+    is_flag = pd.api.types.infer_dtype(values) == "boolean"
+    values = plain(values)
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        y = numbers(values, f"The response {name!r}")
+        return Response(y, None, "True" if is_flag else "1")
+    values = values.cat.remove_unused_categories()
+    levels = list(values.cat.categories)
+    if not any(isinstance(level, str) for level in levels):
+        return _binary(pd.Series(values.astype(object)), name)
+    meanings = [_MEANING.get(str(level).strip().casefold()) for level in levels]
+    if None in meanings:
+        raise ValueError(
+            f"The response {name!r} has the labels {levels[:8]}, and "
+            f"{levels[meanings.index(None)]!r} is neither a known yes nor a known no. "
+            f"Set missing values to NaN. {_as_event(name, levels[-1])}"
+        )
+    events = sorted(str(x).strip() for x, yes in zip(levels, meanings) if yes)
+    y = np.array([*meanings, np.nan])[values.cat.codes.to_numpy()]
+    return Response(y, None, events[0] if events else None)
+
+
+def read_response(
+    endog: pd.DataFrame, name: str, margin: Margin, takes_trials: bool
+) -> Response:
+    """Convert one column of outcomes, or two of successes and failures."""
+    if endog.shape[1] == 1:
+        if margin.binary:
+            return _binary(endog.iloc[:, 0], name)
+        return Response(numbers(endog.iloc[:, 0], f"The response {name!r}"), None, None)
+    if endog.shape[1] != 2 or not (margin.binary and takes_trials):
+        raise ValueError(
+            f"The response {name!r} has {endog.shape[1]} columns, and this model takes "
+            "one. For counts of successes and failures, use geocopula with a Binomial "
+            "family."
+        )
+    counts = np.column_stack(
+        [numbers(values, f"The response {key!r}") for key, values in endog.items()]
+    )
+    if np.any(counts < 0) or np.any(counts % 1 > 0):
+        raise ValueError(
+            f"The response {name!r} must be counts of successes and of failures: whole "
+            "numbers, not below zero. Write successes + I(trials - successes)."
+        )
+    trials = counts.sum(axis=1)
+    y = np.where(trials > 0, counts[:, 0], np.nan)
+    return Response(y, trials, str(endog.columns[0]))
+
+
+def check_response(y: Array, trials: Array | None, name: str, margin: Margin) -> None:
+    """Refuse values that the margin cannot have, and a constant response."""
+    if margin.binary and trials is None and not np.isin(y, (0, 1)).all():
+        found = [int(x) if x % 1 == 0 else float(x) for x in np.unique(y)[:7]]
+        shown = f"The response {name!r} must be 0 or 1, but has the values {found}."
+        if len(found) == 2 and not np.any(y % 1):
+            raise ValueError(f"{shown} {_as_event(name, found[-1])}")
+        raise ValueError(
+            f"{shown} Make it binary, as in I({name} > 0). For proportions, counts or "
+            "measurements, use geocopula with two columns or another family."
+        )
+    if isinstance(margin, Count) and (np.any(y < 0) or np.any(y % 1)):
+        raise ValueError(
+            f"The response {name!r} must be whole numbers, not below zero, for a count "
+            "family. For rates, model the count and pass exposure."
+        )
+    if isinstance(margin, Gamma) and np.any(y <= 0):
+        raise ValueError(
+            f"The response {name!r} must be positive for the Gamma family. Drop the "
+            "other rows, or choose another family."
+        )
+    constant = np.ptp(y) == 0 if trials is None else not y.any() or np.all(y == trials)
+    if constant:
+        raise ValueError(
+            f"The response {name!r} is constant in the rows used, so there is nothing "
+            "to estimate. Check its coding, and any subset."
+        )

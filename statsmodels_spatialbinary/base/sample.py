@@ -1,0 +1,157 @@
+"""The data as estimators see them: sorted by place, with orthonormal regressors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array
+from ..numerics.ragged import run_starts
+from ..space.sites import Sites, locate
+from .inputs import Inputs
+
+_COLLINEAR = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """
+    Observations in an order, and regressors in a basis, that are free of the user's.
+
+    Attributes
+    ----------
+    design, basis
+        Orthogonal regressors of unit mean square. The user's coefficients are
+        ``basis`` times theirs.
+    unit
+        The observation that stands for each of the user's rows.
+    kind
+        Equal for observations that differ in their response alone. They are sorted
+        by response, so nothing may treat them differently by position.
+    """
+
+    sites: Sites
+    y: Array
+    design: Array
+    basis: Array
+    names: list[str]
+    offset: Array
+    unit: Array
+    kind: Array
+    trials: Array | None = None
+    groups: Array | None = None
+    blocks: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def with_y(self, y: Array) -> "Sample":
+        """Return the same design with other responses."""
+        return replace(self, y=y)
+
+    def eta(self, coefficients: Array) -> Array:
+        """Return the linear predictor for coefficients of ``design``."""
+        return self.design @ coefficients + self.offset
+
+    def internal(self, beta: Array) -> Array:
+        """Convert the user's coefficients to those of ``design``."""
+        return linalg.solve_triangular(self.basis, beta)
+
+    def involved(self, direction: Array) -> list[str]:
+        """Name the user's columns that take part in a combination of ``design``."""
+        norms = np.linalg.norm(np.linalg.inv(self.basis), axis=0)
+        return _largest(self.names, self.basis @ direction * norms)
+
+    @property
+    def clusters(self) -> Array:
+        """The user's groups, or else the distinct locations."""
+        return self.sites.location if self.groups is None else self.groups
+
+    @property
+    def mass(self) -> Array:
+        """The number of individuals in each observation."""
+        return np.ones(len(self)) if self.trials is None else self.trials
+
+
+def _largest(names: list[str], sizes: Array) -> list[str]:
+    return [n for n, s in zip(names, np.abs(sizes)) if s > 1e-4 * np.abs(sizes).max()]
+
+
+def _orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
+    n, p = exog.shape
+    norms = np.linalg.norm(exog, axis=0)
+    if not norms.all():
+        raise ValueError(
+            f"Column {names[int(norms.argmin())]!r} is zero in every row used. Drop it "
+            "from the model; for an interaction, merge the empty categories."
+        )
+    triangle = np.linalg.qr(exog / norms, mode="r")
+    pivots = np.append(np.diag(triangle), np.zeros(max(p - n, 0)))
+    weak = np.flatnonzero(np.abs(pivots) < _COLLINEAR)
+    if len(weak):
+        k = weak[0]
+        others = _largest(
+            names, linalg.solve_triangular(triangle[:k, :k], triangle[:k, k])
+        )
+        raise ValueError(
+            f"Column {names[k]!r} is collinear with {others} in the rows used. Drop one "
+            "of them from the model."
+        )
+    triangle *= np.sign(pivots)[:, None]
+    basis = linalg.solve_triangular(triangle, np.eye(p)) * np.sqrt(n) / norms[:, None]
+    return exog @ basis, basis
+
+
+def _renumbered(labels: Array) -> Array:
+    """Number labels by first appearance, so that their names do not matter."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
+    """
+    Sort and standardise the inputs.
+
+    With ``merge``, exchangeable binary observations are counted together where that
+    halves their number, or where the inputs are counts already.
+    """
+    n, p = inputs.exog.shape
+    if n <= p + 1:
+        raise ValueError(
+            f"Only {n} rows are left for {p} coefficients. Use more data or fewer terms."
+        )
+    offset = inputs.total_offset
+    labels = {
+        name: codes
+        for name in ("groups", "blocks")
+        if (codes := getattr(inputs, name)) is not None
+    }
+    traits = [*labels.values(), *inputs.exog.T, offset]
+    last = [inputs.y] if inputs.trials is None else [inputs.trials, inputs.y]
+    sites, order = locate(inputs.coords, inputs.lonlat, [*traits, *last])
+    starts = np.ones(n, dtype=bool)
+    if sites.repeated:
+        starts = run_starts(sites.location, *(trait[order] for trait in traits))
+    kind, unit, y = np.cumsum(starts) - 1, np.empty(n, dtype=np.intp), inputs.y[order]
+    trials = None if inputs.trials is None else inputs.trials[order]
+    if merge and (trials is not None or 2 * starts.sum() <= n):
+        first = np.flatnonzero(starts)
+        y = np.add.reduceat(y, first)
+        trials = np.add.reduceat(np.ones(n) if trials is None else trials, first)
+        unit[order] = kind
+        sites, order, kind = sites.take(first), order[first], np.arange(len(first))
+    else:
+        unit[order] = np.arange(n)
+    design, basis = _orthonormal(inputs.exog[order], inputs.exog_names)
+    return Sample(
+        sites,
+        y,
+        design,
+        basis,
+        inputs.exog_names,
+        offset[order],
+        unit,
+        kind,
+        trials,
+        **{name: _renumbered(codes[order]) for name, codes in labels.items()},
+    )

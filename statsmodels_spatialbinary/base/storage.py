@@ -1,0 +1,232 @@
+"""
+The saved form of models and results.
+
+A pickle holds a format version and plain data: builtins and NumPy arrays. It holds
+no pandas, patsy or statsmodels object, and of this package only the names
+`load_model` and `load_results`, which therefore must never move. To change the
+format, raise `FORMAT_VERSION`, teach `_current` to upgrade the old one, and commit
+a file of the new one under ``tests/saved``.
+"""
+
+import importlib
+import pickle
+import warnings
+from dataclasses import asdict, fields
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+
+from .._checks import DataWarning, warn
+from ..inference.covariance import Covariance, CovOptions
+from ..latent import correlation
+from ..latent.parameters import Parameter
+from .estimator import Estimate
+from .formula import Recipe
+from .inputs import Inputs
+
+FORMAT_VERSION = 1
+_PACKAGE = __name__.partition(".")[0]
+_MODELS: dict[str, Any] = {}
+_SCALARS = (type(None), bool, int, float, str, bytes, np.generic)
+
+
+def register(cls: type) -> None:
+    """Let one of the package's models be saved by its name alone."""
+    if cls.__module__.partition(".")[0] == _PACKAGE:
+        _MODELS[cls.__name__] = cls
+
+
+class _Unavailable:
+    """Stands for a user's object that could not be saved or restored."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        raise ValueError(f"A function of the saved model is unavailable: {self.reason}")
+
+
+def _is_named(value: Any, module: ModuleType) -> bool:
+    return getattr(module, type(value).__name__, None) is type(value)
+
+
+def _pack_values(values: Any) -> tuple[str, Any]:
+    """Encode an index or a column."""
+    if isinstance(values, pd.RangeIndex):
+        return "range", (values.start, values.stop, values.step)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        data = values.array
+        return "category", (
+            data.codes.copy(),
+            _pack_values(data.categories),
+            data.ordered,
+        )
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        return "zoned", (
+            pd.DatetimeIndex(values).tz_convert(None).to_numpy(),
+            str(values.dtype.tz),
+        )
+    return "array", np.array(values)
+
+
+def _unpack_values(kind: str, content: Any) -> Any:
+    if kind == "range":
+        return pd.RangeIndex(*content)
+    if kind == "category":
+        return pd.Categorical.from_codes(
+            content[0], _unpack_values(*content[1]), content[2]
+        )
+    if kind == "zoned":
+        return pd.DatetimeIndex(content[0], tz="UTC").tz_convert(content[1])
+    return content
+
+
+def _pack(value: Any) -> tuple[str, Any]:
+    """Encode a value as a tag and plain data."""
+    if isinstance(value, (*_SCALARS, np.ndarray)):
+        return "plain", value
+    if type(value) in (list, tuple):
+        return type(value).__name__, [_pack(item) for item in value]
+    if isinstance(value, dict):
+        return "dict", {key: _pack(item) for key, item in value.items()}
+    if isinstance(value, pd.Index):
+        levels = (
+            [value]
+            if value.nlevels == 1
+            else map(value.get_level_values, range(value.nlevels))
+        )
+        return "index", ([_pack_values(level) for level in levels], list(value.names))
+    if isinstance(value, pd.DataFrame):
+        return "frame", (
+            _pack(value.index),
+            {k: _pack_values(x) for k, x in value.items()},
+        )
+    if isinstance(value, ModuleType):
+        return "module", value.__name__
+    if _is_named(value, correlation):
+        return "correlation", (type(value).__name__, asdict(value))
+    if isinstance(value, families.Family) and _is_named(value, families):
+        link = value.link
+        if _is_named(link, families.links) and type(link).__name__ != "CDFLink":
+            numbers = {k: v for k, v in vars(link).items() if isinstance(v, _SCALARS)}
+            return "family", (type(value).__name__, type(link).__name__, numbers)
+    try:  # the user's own functions and classes travel by value
+        return "code", cloudpickle.dumps(value)
+    except (pickle.PicklingError, TypeError) as error:
+        return "code", pickle.dumps(str(error))
+
+
+def _unpack_family(name: str, link_name: str, numbers: dict[str, Any]) -> Any:
+    link = getattr(families.links, link_name)()
+    vars(link).update(numbers)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a default alpha, which is not used
+        return getattr(families, name)(link=link, check_link=False)
+
+
+def _unpack(tag: str, content: Any) -> Any:
+    if tag in ("list", "tuple"):
+        return (list if tag == "list" else tuple)(_unpack(*item) for item in content)
+    if tag == "dict":
+        return {key: _unpack(*item) for key, item in content.items()}
+    if tag == "index":
+        levels, names = [_unpack_values(*level) for level in content[0]], content[1]
+        if len(levels) > 1:
+            return pd.MultiIndex.from_arrays(levels, names=names)
+        return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+    if tag == "frame":
+        columns = {name: _unpack_values(*x) for name, x in content[1].items()}
+        return pd.DataFrame(columns, index=_unpack(*content[0]))
+    if tag == "correlation":
+        return getattr(correlation, content[0])(**content[1])
+    if tag == "family":
+        return _unpack_family(*content)
+    if tag in ("module", "code"):
+        try:
+            if tag == "module":
+                return importlib.import_module(content)
+            restored = pickle.loads(content)
+        except Exception as error:  # a table should outlive the code behind a term
+            restored = str(error)
+        if isinstance(restored, str):
+            warn(
+                f"An object used by the saved model is unavailable: {restored}",
+                DataWarning,
+            )
+            return _Unavailable(restored)
+        return restored
+    return content
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {field.name: getattr(instance, field.name) for field in fields(instance)}
+
+
+def _current(version: int, state: tuple[str, Any]) -> dict[str, Any]:
+    """Decode a state, and bring it up to the present format."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"These results were saved in format {version}, and this release reads up "
+            f"to {FORMAT_VERSION}. Upgrade {_PACKAGE}."
+        )
+    return _unpack(*state)
+
+
+def model_state(model: Any) -> tuple[str, Any]:
+    """Return the saved form of a model."""
+    cls = type(model)
+    return _pack(
+        {
+            "class": cls.__name__ if _MODELS.get(cls.__name__) is cls else cls,
+            "inputs": _fields(model._inputs),
+            "options": model._options,
+            "tuning": model._engine and model._engine.pinned(),
+            "recipe": model._recipe and _fields(model._recipe),
+            "names": list(model.data.xnames),
+        }
+    )
+
+
+def load_model(version: int, packed: tuple[str, Any]) -> Any:
+    """Restore a model."""
+    state = _current(version, packed)
+    model = object.__new__(_MODELS.get(state["class"], state["class"]))
+    inputs = Inputs(**state["inputs"])
+    model._setup(inputs, state["options"], state["tuning"])
+    model.data.xnames = state["names"]
+    model.k_extra = len(state["names"]) - len(inputs.exog_names)
+    model._attach(state["recipe"] and Recipe(**state["recipe"]))
+    return model
+
+
+def results_state(results: Any) -> tuple[str, Any]:
+    """Return the saved form of results, apart from their model."""
+    estimate = _fields(results._estimate)
+    estimate["parameters"] = [asdict(p) for p in estimate["parameters"]]
+    return _pack(
+        {
+            "estimate": estimate,
+            "covariance": _fields(results._covariance),
+            "options": _fields(results._cov_options),
+            "counts": results._counts,
+        }
+    )
+
+
+def load_results(version: int, model: Any, packed: tuple[str, Any], wrap: bool) -> Any:
+    """Restore results."""
+    state = _current(version, packed)
+    estimate = Estimate(**state["estimate"])
+    estimate.parameters = tuple(Parameter(**p) for p in state["estimate"]["parameters"])
+    results = model._results_class(
+        model,
+        estimate,
+        Covariance(**state["covariance"]),
+        CovOptions(**state["options"]),
+        state["counts"],
+    )
+    return results._wrapped() if wrap else results

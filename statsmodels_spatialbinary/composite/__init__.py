@@ -1,0 +1,1 @@
+"""Pairwise composite likelihoods. Private."""

@@ -1,0 +1,137 @@
+"""One chunk of pairs at one value of the parameters: where laws meet the design."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._typing import Array
+from ..latent.parameters import Parameter
+from ..space.pairs import Chunk, Pairs
+from .laws import Terms
+
+
+class Association(Protocol):
+    """A model for the one number per pair that a law takes."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The free parameters."""
+
+    @property
+    def fixed(self) -> list[str]:
+        """The names of the others."""
+
+    def values(self, x: Array) -> dict[str, float]:
+        """Return every parameter on the natural scale."""
+
+    def feasible(self, x: Array) -> bool:
+        """Whether the parameters meet any constraint that joins them."""
+
+    def evaluate(
+        self, x: Array, chunk: Chunk, groups: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the pairs' associations, and their derivatives in ``x``."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What every tile of a pass shares. It is small, whatever the data."""
+
+    law: Any
+    association: Association
+    x: Array
+    dispersion: float
+    size: int
+    counted: bool
+
+
+def site_table(
+    design: Array, groups: Array, y: Array, trials: Array, state: Sequence[Array]
+) -> Array:
+    """Pack what `PairChunk` reads, one row per site."""
+    return np.vstack([groups, y, trials, design.T, *state]).T
+
+
+class PairChunk:
+    """A chunk with its sites' regressors and states gathered."""
+
+    def __init__(self, chunk: Chunk, setting: Setting, table: Array) -> None:
+        self.chunk, self.setting, self.law = chunk, setting, setting.law
+        self.groups, self.y, self.trials = table[:3]
+        self.p = setting.size - len(setting.x) - bool(self.law.margin.dispersion_name)
+        first, second = (table[3:].take(ends, axis=1) for ends in (chunk.i, chunk.j))
+        self.designs = first[: self.p], second[: self.p]
+        self.states = first[self.p :], second[self.p :]
+        self.value, self.jacobian = setting.association.evaluate(
+            setting.x, chunk, self.groups
+        )
+
+    @classmethod
+    def each(cls, tile: Pairs, setting: Setting, table: Array) -> Iterator["PairChunk"]:
+        """Yield the chunks of a tile."""
+        table = np.ascontiguousarray(table.T)
+        return (cls(chunk, setting, table) for chunk in tile.chunks())
+
+    def counts(self) -> Array:
+        """Return how many pairs of individuals have each of the four outcomes."""
+        i, j = self.chunk.i, self.chunk.j
+        first, second = (
+            np.stack([self.trials[k] - self.y[k], self.y[k]]) for k in (i, j)
+        )
+        counts = first[:, None] * second[None, :]
+        if self.setting.counted:  # an individual is not its own partner
+            within = (counts - np.eye(2)[:, :, None] * first) / 2
+            counts = np.where(i == j, within, counts)
+        return counts
+
+    def multiplicity(self) -> Array:
+        """Return the weighted number of pairs of individuals."""
+        if self.setting.counted:
+            return self.chunk.weighted(self.counts().sum(axis=(0, 1)))
+        return self.chunk.weighted(np.ones(self.chunk.j.shape))
+
+    def outcomes(self) -> Terms:
+        """Evaluate the four outcomes of binary pairs, the observed ones precisely."""
+        return self.law.outcomes(*self.states, self.value, self.counts() > 0)
+
+    def observed(self) -> tuple[Terms, Array | None]:
+        """Evaluate the data, and return the weight of each term."""
+        if self.setting.counted:
+            return self.outcomes(), self.chunk.weighted(self.counts())
+        return self.law.terms(*self.states, self.value), self.chunk.weight
+
+    def expand(
+        self, d_first: Array, d_second: Array, d_value: Array, d_dispersion: Any = None
+    ) -> Array:
+        """Turn derivatives in a pair's own terms into a leading axis of parameters."""
+        scores = np.empty((self.setting.size, *d_first.shape))
+        for row, first, second in zip(scores, *self.designs):
+            np.multiply(first, d_first, out=row)
+            row += second * d_second
+        for row, slope in zip(scores[self.p :], self.jacobian):
+            np.multiply(slope, d_value, out=row)
+        if d_dispersion is not None:
+            scores[-1] = d_dispersion
+        return scores
+
+    def sandwiched(self, local: Sequence[Sequence[Array]]) -> Array:
+        """Sum 3 x 3 matrices in a binary pair's own terms to one in the parameters."""
+        flat = self.chunk.flat
+        first, second, last = (flat(self.expand(*row)).T for row in local)
+        top = flat(self.designs[0]) @ first + flat(self.designs[1]) @ second
+        return np.vstack([top, flat(self.jacobian) @ last])
+
+    def information(self, outcomes: Terms) -> Array:
+        """Return the expected information of binary pairs."""
+        weight = np.exp(outcomes.log_p) * self.multiplicity()
+        slopes = outcomes[1:4]
+        local: list[list[Any]] = [[None] * 3 for _ in range(3)]
+        for k in range(3):
+            scaled = weight * slopes[k]
+            for m in range(k + 1):
+                local[k][m] = local[m][k] = np.einsum(
+                    "ab...,ab...->...", scaled, slopes[m]
+                )
+        return self.sandwiched(local)

@@ -1,0 +1,136 @@
+"""Pair scores of many simulated data sets at once, summed within bins."""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..inference.equations import binning_matrix
+from ..numerics.parallel import slices
+from ..numerics.ragged import padded_runs, run_starts
+from ..space.pairs import Pairs
+from .chunks import PairChunk, Setting
+
+_RUN = 64
+_COLUMNS = 256
+_IN_CACHE = 2**17
+
+
+def _add_products(
+    total: Array, weights: Array, i: Array, j: Array, labels: Array, slabs: list[Array]
+) -> None:
+    """Add weights e_i e_j to the bin of i, for each column of residuals e."""
+    pairs, real, bins = padded_runs(labels[i], _RUN)
+    weights = (weights.astype(np.float32).take(pairs, axis=1) * real).swapaxes(0, 1)
+    i, j, column = i[pairs], j[pairs], 0
+    first = np.flatnonzero(run_starts(bins))
+    for slab in slabs:
+        width = slab.shape[1]
+        sums = np.empty((len(pairs), weights.shape[1], width), dtype=np.float32)
+        for part in slices(len(pairs), _IN_CACHE / (_RUN * width)):
+            products = slab.take(i[part], axis=0)
+            products *= slab.take(j[part], axis=0)
+            np.matmul(weights[part], products, out=sums[part])
+        total[bins[first], :, column : column + width] += np.add.reduceat(sums, first)
+        column += width
+
+
+def quadratic_tile(
+    tile: Pairs,
+    setting: Setting,
+    table: Array,
+    mean: Array,
+    responses: Array,
+    labels: Array,
+) -> tuple[Any, ...]:
+    """
+    Score binary draws through s = s0 + a e_i + b e_j + c e_i e_j, where e = y - p.
+
+    The form is exact, and its coefficients do not depend on the draw. Returns the
+    bins met, their sums of the last term, each site's s0 and linear coefficient,
+    and the expected information.
+    """
+    bins, labels = np.unique(labels, return_inverse=True)
+    total = np.zeros((len(bins), setting.size, responses.shape[1]), dtype=np.float32)
+    constant, linear = np.zeros((2, setting.size, tile.size))
+    information = np.zeros((setting.size, setting.size))
+    centre = (mean * table[:, 2]).astype(np.float32)[:, None]
+    slabs = [
+        np.subtract(responses[:, part], centre, dtype=np.float32)
+        for part in slices(responses.shape[1], _COLUMNS)
+    ]
+    for pairs in PairChunk.each(tile, setting, table):
+        chunk, outcomes = pairs.chunk, pairs.outcomes()
+        information += pairs.information(outcomes)
+        p_i, p_j, same = mean[chunk.i], mean[chunk.j], chunk.i == chunk.j
+        forms = []
+        for s in outcomes[1:4]:
+            rise_i, rise_j = s[1, 0] - s[0, 0], s[0, 1] - s[0, 0]
+            c = s[1, 1] - s[1, 0] - rise_j
+            a, b = rise_i + c * p_j, rise_j + c * p_i
+            s0 = s[0, 0] + a * p_i + rise_j * p_j
+            if setting.counted:
+                # Among m individuals, the products of their residuals sum to
+                # (E^2 - (1 - 2 p) E - m p (1 - p)) / 2, where E is their total.
+                m_i, m_j = pairs.trials[chunk.i], pairs.trials[chunk.j]
+                m_other = np.where(same, (m_i - 1) / 2, m_j)
+                s0 = m_i * (m_other * s0 - same * c * p_i * (1 - p_i) / 2)
+                a = m_other * a - same * c * (1 - 2 * p_i) / 2
+                b, c = np.where(same, m_other, m_i) * b, np.where(same, c / 2, c)
+            forms.append([chunk.weighted(x) for x in (s0, a, b, c)])
+        s0, a, b, c = (pairs.expand(*form) for form in zip(*forms))
+        constant += chunk.totals(chunk.i, s0, tile.size)
+        linear += chunk.totals(chunk.i, a, tile.size) + chunk.totals(
+            chunk.j, b, tile.size
+        )
+        _add_products(
+            total, chunk.flat(c), chunk.flat(chunk.i), chunk.j.ravel(), labels, slabs
+        )
+    return bins, total, constant.T, linear.T, information
+
+
+def direct_tile(
+    tile: Pairs,
+    setting: Setting,
+    table: Array,
+    eta: Array,
+    responses: Array,
+    labels: Array,
+) -> tuple[Array, Array]:
+    """Score draws of any law by evaluating it; return the bins met and their sums."""
+    bins, labels = np.unique(labels, return_inverse=True)
+    count, draws = len(bins), responses.shape[1]
+    total = np.zeros((count, setting.size, draws), dtype=np.float32)
+    y = responses.astype(float)
+    state = np.array(
+        np.broadcast_arrays(*setting.law.state(y, eta[:, None], setting.dispersion))
+    )
+    for pairs in PairChunk.each(tile, setting, table):
+        chunk, p = pairs.chunk, pairs.p
+        weight = chunk.flat(pairs.multiplicity())
+        real = np.flatnonzero(weight)
+        i, j, value, first, second, jacobian = (
+            chunk.flat(x)[..., real]
+            for x in (chunk.i, chunk.j, pairs.value, *pairs.designs, pairs.jacobian)
+        )
+        maps = [
+            (first, i, slice(p)),
+            (second, j, slice(p)),
+            (jacobian, i, slice(p, p + len(jacobian))),
+            (np.ones((1, len(real))), i, slice(-1, None)),
+        ]
+        for columns in slices(draws, 32):
+            some = np.ascontiguousarray(state[:, :, columns])
+            for part in slices(len(real), 2**15 / some.shape[2]):
+                ends = some.take(i[part], axis=1), some.take(j[part], axis=1)
+                terms = setting.law.terms(*ends, value[part, None])
+                for slope, (factors, sites, rows) in zip(terms[1:], maps):
+                    if slope is None or not len(factors):
+                        continue
+                    met, local = np.unique(labels[sites[part]], return_inverse=True)
+                    weights = (factors[:, part] * weight[real[part]]).T
+                    sums = binning_matrix(weights, local, len(met)) @ slope
+                    total[met, rows, columns] += sums.reshape(
+                        len(met), len(factors), -1
+                    )
+    return bins, total

@@ -1,0 +1,87 @@
+"""A composite score at its root, as the covariance code sees it."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array
+from ..inference.equations import Equations
+from ..latent.model import LatentModel
+from ..numerics.linalg import equilibrated_eigh, split_inverse
+from ..space.windows import Bins
+from .engine import PairLikelihood
+from .laws import BinaryLaw
+from .penalty import Penalty
+
+
+class PairEquations(Equations):
+    """
+    The scores of one or more pair likelihoods, stacked, and perhaps combined.
+
+    JCEF passes its ``combination`` of the stacked scores and the bread that goes
+    with it. Without one, several likelihoods serve only to be simulated.
+    """
+
+    def __init__(
+        self,
+        likelihoods: Sequence[PairLikelihood],
+        x: Array,
+        penalty: Penalty,
+        make_latent: Callable[[], LatentModel],
+        combination: tuple[Array, Array] | None = None,
+    ) -> None:
+        self.likelihoods, self.x, self.penalty = likelihoods, x, penalty
+        self.make_latent, self.combination = make_latent, combination
+        sample, margin = likelihoods[0].sample, likelihoods[0].law.margin
+        self.sites, self.y, self.design = sample.sites, sample.y, sample.design
+        self.size = len(x) * (len(likelihoods) if combination is None else 1)
+        self.mass = np.sum([one.degrees for one in likelihoods], axis=0)
+        self.reach = max(one.pairs.reach for one in likelihoods)
+        self.draw_cost = sum(one.draw_cost for one in likelihoods)
+        eta = sample.eta(x[: sample.design.shape[1]])
+        dispersion = likelihoods[0].dispersion(x)
+        weight = margin.mean_slope(eta) ** 2 / margin.variance(
+            margin.mean(eta), dispersion
+        )
+        self.leverage = sample.design * (self.mass * weight)[:, None]
+        self.expected: list[Array | None] = [None] * len(likelihoods)
+
+    @cached_property
+    def latent(self) -> LatentModel:
+        return self.make_latent()
+
+    def site_scores(self) -> Array:
+        scores = np.hstack([one.site_scores(self.x) for one in self.likelihoods])
+        return scores if self.combination is None else scores @ self.combination[0].T
+
+    def binned_scores(self, responses: Array, bins: Bins) -> Array:
+        parts = [one.binned_scores(self.x, responses, bins) for one in self.likelihoods]
+        self.expected = [information for _, information in parts]
+        scores = (
+            parts[0][0] if len(parts) == 1 else np.hstack([part[0] for part in parts])
+        )
+        if self.combination is None:
+            return scores
+        return self.combination[0].astype(np.float32) @ scores
+
+    @cached_property
+    def _information(self) -> Array:
+        (likelihood,), p = self.likelihoods, self.design.shape[1]
+        if isinstance(likelihood.law, BinaryLaw):
+            known = self.expected[0]
+            return likelihood.expected_information(self.x) if known is None else known
+        # The observed curvature stays right when a margin is wrong, as under
+        # overdispersion. On a boundary it may fail for the dependence parameters.
+        observed = likelihood.observed_information(self.y, self.x)
+        if equilibrated_eigh(observed)[1][0] < 1e-3:
+            observed[p:, :p], observed[:p, p:] = 0, 0
+            observed[p:, p:] = likelihood.sums(self.y, self.x)[2][p:, p:]
+        return observed
+
+    def inverse_bread(self, published: bool = False) -> Array:
+        if self.combination is not None:
+            bread = self.combination[1]
+        else:
+            bread = self._information + self.penalty.bread(self.x, published)
+        return split_inverse(bread, self.design.shape[1])

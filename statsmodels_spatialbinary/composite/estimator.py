@@ -1,0 +1,256 @@
+"""Maximum pairwise likelihood, for any law."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..base.estimator import Estimate, Estimator
+from ..base.independence import moment_dispersion
+from ..base.sample import Sample
+from ..latent.correlation import Correlation, with_values
+from ..latent.dependence import Dependence
+from ..latent.fitting import Screen
+from ..latent.margins import Count, Margin
+from ..latent.parameters import Parameter, box_of, to_internal, to_natural
+from ..numerics.solvers import TOLERANCE, Box, Solution, maximize
+from ..space.pairing import PairRule, find_pairs
+from ..space.pairs import ListedPairs, Pairs
+from .chunks import Association
+from .engine import PairLikelihood
+from .equations import PairEquations
+from .laws import copula_law
+from .penalty import Penalty
+
+STARTING_PAIRS = 100_000
+
+
+class PairwiseEstimator(Estimator):
+    """Maximises a penalised pairwise likelihood; by default the Gaussian copula's."""
+
+    method = "pairwise likelihood"
+
+    def __init__(
+        self,
+        sample: Sample,
+        margin: Margin,
+        corr: Correlation,
+        rule: PairRule,
+        pair_weights: Callable[[Array], Any] | None,
+        penalty: Any,
+        cluster_effect: bool = False,
+    ) -> None:
+        super().__init__(sample, margin, corr, rule)
+        self.pair_weights, self.cluster_effect = pair_weights, cluster_effect
+        self.penalty = Penalty(penalty, sample.basis, self.parameters)
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.of(self.corr, self.sample.sites, self.cluster_effect)
+
+    @property
+    def association(self) -> Association:
+        """The model for each pair's association."""
+        return self.dependence
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        own, name = self.association.parameters, self.margin.dispersion_name
+        if name is None:
+            return own
+        if not self.margin.continuous:
+            return (*own, Parameter(name, 1e-4, 1e3, log=True))
+        y = self.sample.y
+        unit = moment_dispersion(self.margin, y, np.full(len(y), y.mean()))
+        return (*own, Parameter(name, 1e-14 * unit, 1e6 * unit, unit, log=True))
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        sample = self.sample
+        return find_pairs(
+            sample.sites, self.rule, sample.groups, sample.trials, self.pair_weights
+        )
+
+    @cached_property
+    def likelihood(self) -> PairLikelihood:
+        """The unpenalised likelihood."""
+        unit = self.parameters[-1].unit if self.margin.dispersion_name else 1.0
+        law = copula_law(self.margin)
+        return PairLikelihood(self.sample, self.pairs, law, self.association, unit)
+
+    @cached_property
+    def npairs(self) -> int:
+        """The number of pairs of individuals."""
+        trials = self.sample.trials
+        if trials is None:
+            return len(self.pairs)
+        return round(self.pairs.degrees(trials, weighted=False) @ trials / 2)
+
+    @cached_property
+    def box(self) -> Box:
+        """The bounds of all internal parameters."""
+        box = Box.unbounded(self.sample.design.shape[1]) + box_of(self.parameters)
+        return replace(box, barrier=self.penalty.barrier)
+
+    def penalised(
+        self, likelihood: PairLikelihood, y: Array, x: Array
+    ) -> tuple[float, Array, Array]:
+        """Return the objective, its gradient, and a definite estimate of its curvature."""
+        value, score, outer = likelihood.sums(y, x)
+        cost, pull, hessian = self.penalty(x)
+        bread = self.penalty.bread(x, published=True)
+        bend = np.diag(np.maximum(np.diag(hessian - bread), 0))
+        return value - cost, score - pull, outer + bread + bend
+
+    def climb(
+        self,
+        likelihood: PairLikelihood,
+        y: Array,
+        x: Array,
+        maxiter: int,
+        tolerance: float = TOLERANCE,
+        only: list[str] | None = None,
+    ) -> Solution:
+        """Maximise over all parameters, or ``only`` over the named ones."""
+        names = [""] * self.sample.design.shape[1] + [p.name for p in self.parameters]
+        free = np.ones(len(x), dtype=bool) if only is None else np.isin(names, only)
+
+        def whole(part: Array) -> Array:
+            full = x.copy()
+            full[free] = part
+            return full
+
+        def objective(part: Array) -> tuple[float, Array, Array]:
+            value, score, curvature = self.penalised(likelihood, y, whole(part))
+            return value, score[free], curvature[np.ix_(free, free)]
+
+        box = Box(*(values[free] for values in vars(self.box).values()))
+        terms = likelihood.degrees.sum() / 2
+        solution = maximize(objective, x[free], box, terms, maxiter, tolerance)
+        return solution._replace(x=whole(solution.x))
+
+    @cached_property
+    def split(self) -> tuple[PairLikelihood, PairLikelihood] | None:
+        """The likelihoods between and within clusters, if there are pairs of both kinds."""
+        pairs, groups = self.pairs, self.sample.clusters
+        if not isinstance(pairs, ListedPairs):
+            return None
+        within = groups[pairs.i] == groups[pairs.j]
+        if within.all() or not within.any():
+            return None
+        between, inside = (
+            self.likelihood.on(pairs.select(x)) for x in (~within, within)
+        )
+        return between, inside
+
+    def _screen(self, y: Array, eta: Array, dispersion: float) -> Screen:
+        scores, variances = self.margin.normal_scores(
+            y / self.sample.mass, eta, dispersion
+        )
+        spread = np.mean(scores**2) / np.mean(variances)
+        if isinstance(self.margin, Count) and spread > 1:  # an overdispersed margin
+            scores = scores / np.sqrt(spread)
+        return Screen(self.pairs, scores, variances, self.sample.trials)
+
+    def first_guess(self, y: Array, coefficients: Array) -> Array:
+        """Return starting values for all parameters, given the coefficients."""
+        eta = self.sample.eta(coefficients)
+        dispersion = moment_dispersion(self.margin, y, self.margin.mean(eta))
+        if self.margin.continuous and dispersion < self.parameters[-1].lower:
+            raise ValueError(
+                "The terms fit the response exactly. Remove the one that copies it."
+            )
+        values = self._screen(y, eta, dispersion).start(self.dependence)
+        values[self.margin.dispersion_name or ""] = dispersion
+        x = np.append(coefficients, to_internal(self.parameters, values))
+        if self.split is not None:
+            # Bai et al.: the share from pairs within clusters, then the rest between.
+            names = self.dependence.names
+            share = [name for name in ("sill", "cluster") if name in names][-1:]
+            rest = [name for name in names if name not in share]
+            for likelihood, only in zip(self.split[::-1], (share, rest)):
+                if only and len(likelihood.pairs) >= 30:
+                    few = likelihood.on(likelihood.pairs.thinned(STARTING_PAIRS // 4))
+                    x = self.climb(few, y, x, 4, 1e-5, only).x
+        return x
+
+    def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
+        likelihood, x = self.likelihood, self.start_coefficients(y, start)
+        if start is not None and len(start) > len(x):
+            x = self.internal(start)
+        else:
+            x = self.first_guess(y, x)
+            if len(self.pairs) > 4 * STARTING_PAIRS:
+                few = likelihood.on(
+                    self.pairs.thinned(max(STARTING_PAIRS, len(self.pairs) // 16))
+                )
+                rough = self.climb(few, y, x, min(maxiter, 15), 1e-7)
+                x = rough.x if rough.converged else x
+        solution = self.climb(likelihood, y, x, maxiter)
+        return self.report(
+            y, solution._replace(value=solution.value + self.penalty(solution.x)[0])
+        )
+
+    def report(self, y: Array, solution: Solution) -> Estimate:
+        """Describe a solution whose value is the unpenalised log likelihood."""
+        p, association = self.sample.design.shape[1], self.association
+        own = p + len(association.parameters)
+        values = association.values(solution.x[p:own])
+        values |= to_natural(self.parameters[own - p :], solution.x[own:])
+        estimate = Estimate(
+            self.natural(solution.x),
+            values,
+            solution.converged,
+            solution.iterations,
+            self.method,
+            self.parameters,
+            details={
+                "Pairs": f"{self.npairs:,}",
+                "Paired by": self.rule.describe(),
+                "Composite log-lik.": f"{solution.value:.2f}",
+            },
+            statistics={
+                "npairs": self.npairs,
+                "llf_composite": solution.value,
+                "fixed": association.fixed,
+            },
+        )
+        self.annotate(estimate, y)
+        return estimate
+
+    def annotate(self, estimate: Estimate, y: Array) -> None:
+        """Add the latent model, and notes on the dependence and the margin."""
+        values, eta, margin = estimate.dep_params, self.eta(estimate), self.margin
+        estimate.latent_params = values
+        screen = self._screen(y, eta, self.dispersion(values))
+        estimate.clear = screen.clear(with_values(self.corr, values))
+        estimate.notes += self.dependence.notes(values, self.pairs, estimate.clear)
+        if isinstance(margin, Count) and margin.dispersion_name is None:
+            mean = margin.mean(eta)
+            ratio = np.mean((y - mean) ** 2 / mean)
+            if ratio > max(1.5, 1 + 4 * np.sqrt(2 / len(y))):
+                estimate.warnings.append(
+                    f"The counts show overdispersion: their variance is {ratio:.1f} times "
+                    "the Poisson variance, which biases a pairwise fit. Use "
+                    "family=sm.families.NegativeBinomial()."
+                )
+        elif isinstance(margin, Count) and self.parameters[-1].at_bound(
+            values["alpha"]
+        ):
+            estimate.notes.append(
+                "The estimate of alpha is at its boundary; near 0 it means Poisson counts."
+            )
+
+    def equations(self, estimate: Estimate) -> PairEquations:
+        x, latent = (
+            self.internal(estimate.params),
+            partial(self.latent, estimate, cautious=True),
+        )
+        if "combination" in estimate.statistics:
+            assert self.split is not None
+            combination = estimate.statistics["combination"]
+            return PairEquations(self.split, x, self.penalty, latent, combination)
+        return PairEquations([self.likelihood], x, self.penalty, latent)

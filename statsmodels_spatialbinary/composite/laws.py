@@ -1,0 +1,247 @@
+"""The joint distribution of a pair of responses: what plugs into the pair engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ..latent.fitting import normal_copula
+from ..latent.margins import Bernoulli, Continuous, Count, Margin
+from ..numerics import bivariate, normal, plackett
+
+_STEP = 1e-5
+State = Sequence[Array] | Array
+
+
+class Terms(NamedTuple):
+    """
+    A pair's log probability and its derivatives.
+
+    They are in each site's own coordinate, in the pair's association, and in the
+    log of the margins' dispersion if they have one.
+    """
+
+    log_p: Array
+    d_first: Array
+    d_second: Array
+    d_association: Array
+    d_dispersion: Array | None = None
+
+
+class PairLaw(ABC):
+    """A law of two responses, given their margins and one number for their association."""
+
+    margin: Any
+    # The work of evaluating a pair, relative to a Gaussian one.
+    cost = 1.0
+
+    def __init__(self, margin: Margin) -> None:
+        self.margin = margin
+
+    @abstractmethod
+    def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
+        """Compute, once for each site, whatever `terms` needs from it."""
+
+    @abstractmethod
+    def terms(self, first: State, second: State, association: Array) -> Terms:
+        """Evaluate pairs from the states of their sites; all arrays broadcast."""
+
+    def slope(self, eta: Array) -> Array:
+        """Return the derivative of a site's own coordinate in its linear predictor."""
+        return self.margin.mean_slope(eta)
+
+
+class BinaryLaw(PairLaw):
+    """A law of two binary responses. A site's state starts with its sign, 2 y - 1."""
+
+    @abstractmethod
+    def terms(
+        self,
+        first: State,
+        second: State,
+        association: Array,
+        needed: Array | None = None,
+    ) -> Terms:
+        """Evaluate pairs; tiny probabilities may be rough where not ``needed``."""
+
+    def outcomes(
+        self, first: State, second: State, association: Array, needed: Array
+    ) -> Terms:
+        """Evaluate all four outcomes, on two leading axes for the two responses."""
+        signs = np.array([-1.0, 1.0]).reshape(2, 1, *[1] * second[0].ndim)
+        first, second = [signs, *first[1:]], [signs.swapaxes(0, 1), *second[1:]]
+        return self.terms(first, second, association, needed)
+
+
+class ProbitLaw(BinaryLaw):
+    """The Gaussian copula on binary margins. The own coordinate is the threshold."""
+
+    margin: Bernoulli
+
+    def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
+        threshold = self.margin.threshold(eta)
+        return [2.0 * y - 1, threshold, special.ndtr(threshold) - 0.5]
+
+    def slope(self, eta: Array) -> Array:
+        return self.margin.threshold_slope(eta, self.margin.threshold(eta))
+
+    def terms(
+        self,
+        first: State,
+        second: State,
+        association: Array,
+        needed: Array | None = None,
+    ) -> Terms:
+        (qa, a, half_a), (qb, b, half_b) = first, second
+        return Terms(
+            *bivariate.quadrant(a, b, association, qa, qb, half_a, half_b, needed)
+        )
+
+    @staticmethod
+    def curvature(
+        first: State, second: State, r: Array, terms: Terms
+    ) -> list[list[Array]]:
+        """Return minus the second derivatives in the two thresholds and r."""
+        a, b, slopes = first[1], second[1], terms[1:4]
+        d_a, d_b, d_r = slopes[:3]
+        assert d_a is not None and d_b is not None and d_r is not None
+        precision = 1 / ((1 - r) * (1 + r))
+        u, v = (a - r * b) * precision, (b - r * a) * precision
+        over_p = [
+            [-a * d_a - r * d_r, d_r, -u * d_r],
+            [d_r, -b * d_b - r * d_r, -v * d_r],
+            [-u * d_r, -v * d_r, (r * precision + u * v) * d_r],
+        ]
+        local = d_a, d_b, d_r
+        return [
+            [x * y - p for y, p in zip(local, row)] for x, row in zip(local, over_p)
+        ]
+
+
+class CrossRatioLaw(BinaryLaw):
+    """Logistic margins whose association is the log cross-ratio."""
+
+    def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
+        eta = np.clip(eta, -36, 36)
+        return [2.0 * y - 1, special.expit(eta), special.expit(-eta)]
+
+    def slope(self, eta: Array) -> Array:
+        return np.ones(eta.shape)
+
+    def terms(
+        self,
+        first: State,
+        second: State,
+        association: Array,
+        needed: Array | None = None,
+    ) -> Terms:
+        # Any cell is the first cell of the table with its responses relabelled.
+        qa, qb = first[0], second[0]
+        a, b = np.where(qa > 0, *first[1:]), np.where(qb > 0, *second[1:])
+        sign = qa * qb
+        cell = plackett.log_cell(a, b, sign * association)
+        return Terms(cell.log_p, qa * cell.d_first, qb * cell.d_second, sign * cell.d_r)
+
+
+def _in_log_dispersion(
+    function: Any, y: Array, mean: Array, dispersion: float
+) -> Array:
+    up, down = (function(y, mean, dispersion * np.exp(h)) for h in (_STEP, -_STEP))
+    return (up - down) / (2 * _STEP)
+
+
+class ContinuousLaw(PairLaw):
+    """The Gaussian copula on margins with densities. The own coordinate is the mean."""
+
+    margin: Continuous
+
+    def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
+        margin, mean = self.margin, self.margin.mean(eta)
+        z = margin.standardized(y, mean, dispersion)
+        return [
+            z,
+            margin.log_density(y, mean, dispersion),
+            margin.latent_slope(y, z, mean, dispersion),
+            (y - mean) / margin.variance(mean, dispersion),
+            _in_log_dispersion(margin.standardized, y, mean, dispersion),
+            _in_log_dispersion(margin.log_density, y, mean, dispersion),
+        ]
+
+    def terms(self, first: State, second: State, association: Array) -> Terms:
+        log_c, d_a, d_b, d_r = normal_copula(first[0], second[0], association)
+        return Terms(
+            log_c + first[1] + second[1],
+            d_a * first[2] + first[3],
+            d_b * second[2] + second[3],
+            d_r,
+            d_a * first[4] + first[5] + d_b * second[4] + second[5],
+        )
+
+
+class CountLaw(PairLaw):
+    """The Gaussian copula on counts, whose pairs are rectangles on the latent scale."""
+
+    margin: Count
+    cost = 12.0
+
+    def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
+        margin, mean = self.margin, self.margin.mean(eta)
+        edges = y - 1.0, y + 0.0
+        cuts = [margin.cut(edge, mean, dispersion) for edge in edges]
+        state = cuts + [
+            margin.cut_slope(e, c, mean, dispersion) for e, c in zip(edges, cuts)
+        ]
+        if margin.dispersion_name:
+            state += [
+                _in_log_dispersion(margin.cut, e, mean, dispersion) for e in edges
+            ]
+        return state
+
+    def terms(self, first: State, second: State, association: Array) -> Terms:
+        r, spread = association, np.sqrt((1 - association) * (1 + association))
+        log_p = bivariate.log_rectangle(first[0], first[1], second[0], second[1], r)
+
+        def relative(log_value: Array) -> Array:
+            return np.exp(np.minimum(log_value - log_p, 200))
+
+        def edges(own: State, other: State) -> list[Array]:
+            """Return the derivatives in one site's lower and upper bound."""
+            return [
+                sign
+                * relative(
+                    normal.log_density(x)
+                    + normal.log_interval(
+                        (other[0] - r * x) / spread, (other[1] - r * x) / spread
+                    )
+                )
+                for sign, x in ((-1, own[0]), (1, own[1]))
+            ]
+
+        (low_a, high_a), (low_b, high_b) = edges(first, second), edges(second, first)
+        d_r: Any = sum(
+            (-1) ** (k + m) * relative(bivariate.log_pdf(first[k], second[m], r))
+            for k in range(2)
+            for m in range(2)
+        )
+        d_dispersion = None
+        if self.margin.dispersion_name:
+            d_dispersion = (
+                low_a * first[4]
+                + high_a * first[5]
+                + low_b * second[4]
+                + high_b * second[5]
+            )
+        d_first = low_a * first[2] + high_a * first[3]
+        return Terms(
+            log_p, d_first, low_b * second[2] + high_b * second[3], d_r, d_dispersion
+        )
+
+
+def copula_law(margin: Margin) -> PairLaw:
+    """Return the Gaussian copula's law for a margin."""
+    if margin.binary:
+        return ProbitLaw(margin)
+    return ContinuousLaw(margin) if margin.continuous else CountLaw(margin)

@@ -1,0 +1,213 @@
+"""What the composite likelihood models share, and the spatial probit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from .._checks import DEFAULT_SEED, positive
+from .._typing import Array
+from ..base.model import SpatialModel
+from ..base.sample import make_sample
+from ..inference.covariance import estimate_covariance
+from ..latent.correlation import Correlation
+from ..numerics.parallel import running
+from ..space.pairing import PairRule
+from .estimator import PairwiseEstimator
+from .results import CompositeResults
+
+
+class Selection(NamedTuple):
+    """The best of several candidate values, and the table that shows why."""
+
+    best: float
+    table: pd.DataFrame
+
+
+class CompositeModel(SpatialModel, LikelihoodModel):
+    """A model fitted through a sum over pairs."""
+
+    _results_class: Any = CompositeResults
+    _estimator: PairwiseEstimator
+
+    def _make_estimator(self) -> PairwiseEstimator:
+        options = self._options
+        return PairwiseEstimator(
+            make_sample(self._inputs, merge=self._margin.binary),
+            self._margin,
+            self.corr,
+            PairRule(options["max_dist"], options["neighbors"]),
+            options["pair_weights"],
+            options["penalty"],
+            options.get("cluster_effect", False),
+        )
+
+    def _at(self, params: Any) -> tuple[Array, Array]:
+        """Return internal parameters, and their derivative in the natural ones."""
+        params = np.asarray(params, dtype=float)
+        if params.shape != (len(self.data.xnames),):
+            raise ValueError(f"params must hold the values of {self.data.xnames}.")
+        return self._estimator.internal(params), np.linalg.inv(
+            self._estimator.scale(params)
+        )
+
+    def _objective(self, x: Array) -> tuple[float, Array, Array]:
+        estimator = self._estimator
+        with running():
+            return estimator.penalised(estimator.likelihood, estimator.sample.y, x)
+
+    def loglike(self, params: Any) -> float:
+        """
+        Return the composite log likelihood, less any penalty.
+
+        Parameters
+        ----------
+        params : array_like
+            The coefficients, then the free dependence parameters on their natural
+            scale.
+
+        Returns
+        -------
+        float
+        """
+        return self._objective(self._at(params)[0])[0]
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of `loglike`."""
+        x, change = self._at(params)
+        return self._objective(x)[1] @ change
+
+    def hessian(self, params: Any) -> Array:
+        """Return the second derivatives of `loglike`. Their inverse is no covariance."""
+        estimator, (x, change) = self._estimator, self._at(params)
+        with running():
+            observed = estimator.likelihood.observed_information(estimator.sample.y, x)
+        logged = np.zeros(len(x))
+        logged[len(x) - self.k_extra :] = [p.log for p in estimator.parameters]
+        curvature = (
+            observed + estimator.penalty(x)[2] + np.diag(logged * self._objective(x)[1])
+        )
+        return -change.T @ curvature @ change
+
+    def information(self, params: Any) -> Array:
+        """
+        Return the bread: minus the expected derivative of `score`.
+
+        For margins that are not binary the observed derivative stands in.
+        """
+        estimator, (x, change) = self._estimator, self._at(params)
+        likelihood = estimator.likelihood
+        with running():
+            if self._margin.binary:
+                information = likelihood.expected_information(x)
+            else:
+                information = likelihood.observed_information(estimator.sample.y, x)
+        return change.T @ (information + estimator.penalty.bread(x, True)) @ change
+
+    def select_max_dist(
+        self, candidates: Sequence[float] | None = None, *, rng: Any = DEFAULT_SEED
+    ) -> Selection:
+        """
+        Choose ``max_dist`` by the Godambe information of the pairwise likelihood.
+
+        Every candidate is judged at one pilot fit, under its latent model.
+
+        Parameters
+        ----------
+        candidates : sequence of float, optional
+            By default five distances around the reach of this model's pairs.
+        rng : int or Generator, optional
+            Seeds the simulations.
+
+        Returns
+        -------
+        best : float
+            The candidate with the largest determinant of the information.
+        table : DataFrame
+            For each: ``npairs``, ``log_det_information`` and the standard errors.
+        """
+        options, estimator, rows = (
+            self._cov_options("model", None, True, 2, rng),
+            self._estimator,
+            {},
+        )
+        with running():
+            pilot = estimator.solve(estimator.sample.y, None, 100)
+            if candidates is None:
+                least = 1.5 * estimator.sample.sites.spacing
+                reach = max(estimator.pairs.longest * 1.25, 2 * least)
+                candidates = list(
+                    np.geomspace(
+                        least, min(reach, 2 * estimator.pairs.reach + 2 * least), 5
+                    )
+                )
+            for distance in candidates:
+                other = self._like(
+                    max_dist=positive(distance, "candidates"), neighbors=None
+                )._estimator
+                scale = other.scale(pilot.params)
+                cov = estimate_covariance(other.equations(pilot), scale, options).matrix
+                rows[float(distance)] = [
+                    other.npairs,
+                    -np.linalg.slogdet(cov)[1],
+                    *np.sqrt(np.diag(cov)),
+                ]
+        columns = [
+            "npairs",
+            "log_det_information",
+            *(f"se({n})" for n in self.data.xnames),
+        ]
+        table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis(
+            "max_dist"
+        )
+        return Selection(float(table["log_det_information"].idxmax()), table)
+
+
+class PairwiseProbit(CompositeModel):
+    """
+    The spatial probit model, by pairwise likelihood (Heagerty and Lele 1998).
+
+    Parameters
+    ----------
+    {data}
+    corr : Correlation, optional
+        The latent correlation; by default `Exponential`.
+    max_dist : float, optional
+        Use the pairs within this distance.
+    neighbors : int, optional
+        Or pair each location with this many nearest ones. With neither, a default
+        keeps the pairs per site bounded.
+    pair_weights : callable, optional
+        Maps an array of distances to the pairs' weights.
+    penalty : float or array_like, default 0.1
+        A ridge on logit(sigma) and logit(rho), where sigma^2 is the sill and rho
+        the shape at one site spacing; or the full matrix, in the order of ``params``.
+    {common}
+
+    Notes
+    -----
+    With q = 2 y - 1, the fit maximises the sum over pairs of
+    log Phi2(q_i eta_i, q_j eta_j; q_i q_j r_ij).
+    """
+
+    _title = "Pairwise Probit Regression"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        coords: Any,
+        *,
+        corr: Correlation | None = None,
+        max_dist: float | None = None,
+        neighbors: int | None = None,
+        pair_weights: Callable[[Array], Any] | None = None,
+        penalty: Any = 0.1,
+        lonlat: bool = False,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._read(locals())

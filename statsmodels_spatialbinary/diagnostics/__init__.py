@@ -1,0 +1,1 @@
+"""Empirical dependence curves and forecast scores. Private."""

@@ -1,0 +1,1 @@
+"""Estimating equations with Pearson working correlations. Private."""

@@ -1,0 +1,150 @@
+"""Pearson's working correlation as a statsmodels covariance structure."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.genmod.cov_struct import CovStruct
+
+from .._typing import Array
+from ..base.coordinates import coords_of_model
+from ..latent.correlation import Correlation, checked, with_values
+from ..latent.dependence import Dependence
+from ..latent.margins import margin_of
+from ..numerics.parallel import running
+from ..space.blocks import separations
+from ..space.pairing import PairRule, find_pairs
+from ..space.sites import locate
+from .pearson import Moments, binary_margin, fit_differences, off_diagonal
+from .working import refuse_large_blocks, solve_blocks
+
+
+class _Layout:
+    """The sites of a GEE model, and the state of the dependence fit on them."""
+
+    def __init__(self, structure: "PearsonBlocks") -> None:
+        model = structure.model
+        self.sites, self.order = locate(
+            *coords_of_model(model, structure.coords, structure.lonlat)
+        )
+        self.points = self.sites.points[np.argsort(self.order)]
+        self.members = [model.group_indices[label] for label in model.group_labels]
+        refuse_large_blocks(np.array([len(rows) for rows in self.members]), "groups")
+        self.dependence = Dependence.of(structure.corr, self.sites)
+        self.rule = PairRule(structure.max_dist).settled(self.sites)
+        self.x: Array | None = None
+
+    @cached_property
+    def pairs(self) -> Any:
+        return find_pairs(self.sites, self.rule)
+
+
+class PearsonBlocks(CovStruct):
+    """
+    Pearson's working correlation for binary data, within each group of a GEE.
+
+    `IBEE` uses it, and it also works in ``statsmodels.api.GEE``, whose ``groups``
+    are then the blocks. Stock GEE's own standard errors treat blocks as
+    independent; `ibee` gives the same coefficients with valid ones.
+
+    Parameters
+    ----------
+    coords : array_like or list of str
+        The rows' coordinates, or for a model made from a formula, their columns.
+    corr : Correlation, optional
+        The latent correlation model; by default `Exponential`.
+    max_dist : float, optional
+        Pairs within this distance estimate the free parameters of ``corr``.
+    lonlat : bool, default False
+        Whether ``coords`` are longitude and latitude, with lengths in km.
+
+    Attributes
+    ----------
+    dep_params : Series
+        The current values of the correlation's parameters.
+
+    Notes
+    -----
+    Two observations in one block have the working covariance
+    phi_i phi_j arcsin(r_ij), where phi is the normal density at Phi^-1 of the mean.
+    """
+
+    def __init__(
+        self,
+        coords: Any,
+        corr: Correlation | None = None,
+        *,
+        max_dist: float | None = None,
+        lonlat: bool = False,
+    ) -> None:
+        super().__init__()
+        self.coords, self.corr, self.lonlat = coords, checked(corr), lonlat
+        self.max_dist = PairRule(max_dist).max_dist
+
+    def initialize(self, model: Any) -> None:
+        """Attach to a GEE model."""
+        self._margin = binary_margin(margin_of(model.family), "PearsonBlocks")
+        self.model, self.dep_params = model, None
+        vars(self).pop("_layout", None)
+
+    @cached_property
+    def _layout(self) -> _Layout:
+        # Made on first use: a formula model has no frame yet during initialize.
+        return _Layout(self)
+
+    def update(self, params: Array) -> None:
+        """Solve the squared-difference equation at these coefficients."""
+        layout, model = self._layout, self.model
+        if layout.dependence.parameters:
+            eta = model.exog @ params
+            if model.offset_li is not None:
+                eta[np.concatenate(layout.members)] += np.concatenate(model.offset_li)
+            y, threshold = (
+                model.endog[layout.order],
+                self._margin.threshold(eta[layout.order]),
+            )
+            with running():
+                layout.x = fit_differences(
+                    layout.dependence, layout.pairs, y, threshold, layout.x
+                ).x
+            self.dep_params = pd.Series(layout.dependence.values(layout.x))
+
+    def _block(self, mean: Array, index: int) -> tuple[Correlation, Array, Moments]:
+        layout = self._layout
+        if self.dep_params is None:
+            self.dep_params = pd.Series(layout.dependence.neutral)
+        threshold = special.ndtri(np.clip(mean, 1e-15, 1 - 1e-15))
+        corr = with_values(self.corr, dict(self.dep_params))
+        return corr, layout.points[layout.members[index]], Moments.at(threshold)
+
+    def covariance_matrix(self, endog_expval: Array, index: int) -> tuple[Array, bool]:
+        """Return one block's working correlation matrix, and True."""
+        corr, points, moments = self._block(endog_expval, index)
+        matrix = off_diagonal(corr, separations(points))
+        matrix /= np.sqrt(np.outer(moments.diagonal, moments.diagonal))
+        np.fill_diagonal(matrix, 1)
+        return matrix, True
+
+    def covariance_matrix_solve(
+        self, expval: Array, index: int, stdev: Array, rhs: Any
+    ) -> list[Array]:
+        """Solve with one block's working covariance, for each array in ``rhs``."""
+        corr, points, moments = self._block(expval, index)
+        phi = moments.phi[:, None]
+        right = np.column_stack(rhs) / phi
+        solved = solve_blocks(corr, points[None], moments.diagonal[None], right[None])[
+            0
+        ]
+        ends = np.cumsum([np.size(x) // len(phi) for x in rhs])[:-1]
+        return [
+            x.reshape(np.shape(like))
+            for x, like in zip(np.hsplit(solved / phi, ends), rhs)
+        ]
+
+    def summary(self) -> str:
+        """Describe the working correlation."""
+        values = {} if self.dep_params is None else dict(self.dep_params)
+        listed = "".join(f", {name} {value:.4g}" for name, value in values.items())
+        return f"Pearson working correlation: {type(self.corr).__name__}{listed}"

@@ -1,0 +1,277 @@
+"""The three GEE models."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.cov_struct import Independence
+from statsmodels.genmod.generalized_estimating_equations import GEE
+
+from .._checks import whole
+from ..base.model import SpatialModel
+from ..base.nesting import nested_coefficients
+from ..base.refusals import refusing
+from ..base.sample import Sample, make_sample
+from ..inference.covariance import COV_TYPES, CovOptions, estimate_covariance
+from ..inference.tests import joint_df, tail_probability
+from ..latent.correlation import Correlation
+from ..numerics.linalg import definite_inverse
+from ..numerics.parallel import running
+from ..space.blocks import Blocks, compact, tiled
+from ..space.pairing import PairRule
+from .cov_struct import PearsonBlocks
+from .estimator import PearsonEstimator
+from .pearson import binary_margin
+from .results import SpatialGEEResults
+from .working import BlockDiagonal, Independent, NearestNeighbors, Working
+
+_BLOCK_ROWS = 225
+
+
+@refusing("qic", "Use the qic() method of the results.")
+class PearsonGEE(SpatialModel, GEE):
+    """What the GEE models share."""
+
+    _cov_types = (*COV_TYPES, "naive", "robust")
+    _results_class = SpatialGEEResults
+    _estimator: PearsonEstimator
+
+    def _working(self, sample: Sample) -> Working:
+        raise NotImplementedError
+
+    def _make_estimator(self) -> PearsonEstimator:
+        margin = binary_margin(self._margin, type(self).__name__)
+        rule, sample = PairRule(self._options["max_dist"]), make_sample(self._inputs)
+        return PearsonEstimator(sample, margin, self.corr, rule, self._working(sample))
+
+    def _init_statsmodels(self, endog: pd.Series, exog: pd.DataFrame) -> None:
+        working, groups = self._estimator.working, np.zeros(len(endog), dtype=int)
+        if isinstance(working, BlockDiagonal):
+            groups = working.blocks.labels[self._estimator.sample.unit]
+        structure = (
+            Independence()
+            if isinstance(working, Independent)
+            else PearsonBlocks(
+                self.coords,
+                self.corr,
+                max_dist=self._options["max_dist"],
+                lonlat=self.lonlat,
+            )
+        )
+        GEE.__init__(
+            self,
+            endog,
+            exog,
+            groups,
+            family=self.family,
+            cov_struct=structure,
+            offset=self._inputs.offset,
+        )
+
+    def compare_score_test(self, submodel: Any) -> dict[str, float]:
+        """
+        Test a nested model without fitting this one.
+
+        Parameters
+        ----------
+        submodel : results
+            A fit with fewer terms, to the same rows. Its kind of covariance is used.
+
+        Returns
+        -------
+        dict
+            As from `SpatialGEEResults.compare_score_test`.
+        """
+        return self._score_test(submodel, getattr(submodel, "_cov_options", None))
+
+    def _score_test(
+        self, restricted: Any, options: CovOptions | None
+    ) -> dict[str, Any]:
+        constraints, beta = nested_coefficients(self, restricted)
+        if options is None or not len(constraints):
+            raise ValueError(
+                "restricted must be a fit with fewer terms than this model."
+            )
+        if options.cov_type in ("none", "bootstrap"):
+            options = replace(
+                options, cov_type="window" if options.cov_type == "none" else "model"
+            )
+        estimator = self._estimator
+        with running():
+            estimate = replace(restricted._estimate, params=beta)
+            if type(restricted.model.corr) is not type(self.corr):
+                raise ValueError(
+                    "The fits have different correlation models. Use the same corr."
+                )
+            equations, scale = estimator.equations(estimate), estimator.scale(beta)
+            covariance = estimate_covariance(equations, scale, options)
+        # The score, read as the step that it would take, meets the same sandwich.
+        step = (
+            constraints
+            @ scale
+            @ equations.inverse_bread()
+            @ equations.site_scores().sum(0)
+        )
+        variance = constraints @ covariance.matrix @ constraints.T
+        statistic, df = (
+            float(step @ definite_inverse(variance) @ step),
+            len(constraints),
+        )
+        df_denom = covariance.df and joint_df(covariance.df, df)
+        pvalue = tail_probability(statistic, df, df_denom)
+        return {
+            "statistic": statistic,
+            "df": df,
+            "p-value": pvalue,
+            "df_denom": df_denom,
+        }
+
+
+class IEE(PearsonGEE):
+    """
+    Independence estimating equations, with standard errors valid in space.
+
+    Parameters
+    ----------
+    {data}
+    family : Family, optional
+        A Binomial family with any link; by default the probit.
+    corr : Correlation, optional
+        The latent correlation, by default `Exponential`. It serves the standard
+        errors and prediction, and does not affect the coefficients.
+    max_dist : float, optional
+        Pairs within this distance estimate ``corr``; by default from the data.
+    {common}
+
+    Notes
+    -----
+    The coefficients are those of the generalised linear model.
+    """
+
+    _title = "Independence Estimating Equations"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        coords: Any,
+        *,
+        family: Any = None,
+        corr: Correlation | None = None,
+        max_dist: float | None = None,
+        lonlat: bool = False,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._read(locals())
+
+    def _working(self, sample: Sample) -> Working:
+        return Independent()
+
+
+class IBEE(PearsonGEE):
+    """
+    Independent-block estimating equations (Oman et al. 2007).
+
+    Parameters
+    ----------
+    {data}
+    family : Family, optional
+        A Binomial family with any link; by default the probit.
+    corr : Correlation, optional
+        The working latent correlation; by default `Exponential`.
+    block_size : float or sequence of float, optional
+        The size of regular tiles, which start at the smallest coordinates. By
+        default blocks are compact groups of at most 225 rows.
+    blocks : array_like or str, optional
+        Each row's block, in place of ``block_size``.
+    max_dist : float, optional
+        Pairs within this distance estimate ``corr``; by default from the data.
+    {common}
+
+    Notes
+    -----
+    The coefficients solve X' K^-1 (y - p) / phi = 0. Within a block, K has
+    arcsin(r_ij) off the diagonal and p (1 - p) / phi^2 on it; between blocks it is
+    zero. The correlation r solves the equation for squared differences.
+    """
+
+    _title = "Independent-Block Estimating Equations"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        coords: Any,
+        *,
+        family: Any = None,
+        corr: Correlation | None = None,
+        block_size: Any = None,
+        blocks: Any = None,
+        max_dist: float | None = None,
+        lonlat: bool = False,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if blocks is not None and block_size is not None:
+            raise ValueError("Give block_size or blocks, not both.")
+        self._read(locals())
+
+    def _working(self, sample: Sample) -> Working:
+        sites, size = sample.sites, self._options["block_size"]
+        if sample.blocks is not None:
+            return BlockDiagonal(sites, Blocks(sample.blocks))
+        return BlockDiagonal(
+            sites, compact(sites, _BLOCK_ROWS) if size is None else tiled(sites, size)
+        )
+
+
+class NeighborGEE(PearsonGEE):
+    """
+    The estimating equation of `IBEE`, with nearest neighbours in place of blocks.
+
+    Parameters
+    ----------
+    {data}
+    family : Family, optional
+        A Binomial family with any link; by default the probit.
+    corr : Correlation, optional
+        The working latent correlation; by default `Exponential`.
+    neighbors : int, default 30
+        The number of earlier observations on which each is conditioned.
+    max_dist : float, optional
+        Pairs within this distance estimate ``corr``; by default from the data.
+    {common}
+
+    Notes
+    -----
+    K^-1 is replaced by Vecchia's sparse factorisation, in a fixed scattered order
+    of the sites. It has no block edges, and so is nearly fully efficient.
+    """
+
+    _title = "Nearest-Neighbour Estimating Equations"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        coords: Any,
+        *,
+        family: Any = None,
+        corr: Correlation | None = None,
+        neighbors: int = 30,
+        max_dist: float | None = None,
+        lonlat: bool = False,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._read(locals())
+
+    def _working(self, sample: Sample) -> Working:
+        return NearestNeighbors(
+            sample.sites, whole(self._options["neighbors"], "neighbors")
+        )

@@ -1,0 +1,101 @@
+"""
+Pearson's approximation, cov(Y_i, Y_j) = phi_i phi_j arcsin(r_ij).
+
+It makes the working covariance phi K phi, where K has arcsin(r) off the diagonal
+and p (1 - p) / phi^2 on it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ..latent.correlation import Correlation, shape_at
+from ..latent.dependence import EDGE, Dependence
+from ..latent.fitting import Screen, fit_pairs
+from ..latent.margins import Bernoulli
+from ..latent.parameters import to_internal
+from ..numerics import normal
+from ..numerics.solvers import Solution
+from ..space.pairs import Chunk, Pairs
+
+_STARTING_PAIRS = 200_000
+
+
+class Moments(NamedTuple):
+    """The means p and 1 - p, the densities phi, and the diagonal of K."""
+
+    p: Array
+    q: Array
+    phi: Array
+    diagonal: Array
+
+    @classmethod
+    def at(cls, threshold: Array) -> "Moments":
+        """Compute them from the latent thresholds."""
+        tail, phi = special.ndtr(-np.abs(threshold)), normal.density(threshold)
+        p, q = np.where(threshold < 0, [tail, 1 - tail], [1 - tail, tail])
+        return cls(p, q, phi, p * q / phi**2)
+
+    def residual(self, y: Array) -> Array:
+        """Return (y - p) / phi."""
+        return (y * self.q - (1 - y) * self.p) / self.phi
+
+
+def off_diagonal(corr: Correlation, lag: Array) -> Array:
+    """Return the entries of K for different observations at these lags."""
+    assert corr.sill is not None
+    return np.arcsin(min(corr.sill, 1 - EDGE / 2) * shape_at(corr, lag))
+
+
+def _difference_kernel(
+    chunk: Chunk, r: Array, agreement: Array, signed_density: Array
+) -> tuple[Array, Array, Array]:
+    # The chance that a pair agrees or differs as it does, by equation (15) of Oman
+    # et al. With s = 2 y - 1 it is (1 + s_i s_j (2 p_i - 1) (2 p_j - 1)) / 2 if r = 0.
+    link = 2 * signed_density[chunk.i] * signed_density.take(chunk.j)
+    chance = 0.5 * agreement[chunk.i] * agreement.take(chunk.j)
+    chance += 0.5
+    chance += link * np.arcsin(r)
+    np.maximum(chance, 1e-15, out=chance)
+    link /= chance
+    link *= 1 / np.sqrt((1 - r) * (1 + r))
+    return np.log(chance), link, link * link
+
+
+def fit_differences(
+    dependence: Dependence,
+    pairs: Pairs,
+    y: Array,
+    threshold: Array,
+    start: Array | None = None,
+) -> Solution:
+    """
+    Solve the squared-difference equation for the working correlation.
+
+    Weighted by its variance, it is the score of a Bernoulli likelihood for "the two
+    responses differ", which gives the line search its objective.
+    """
+    moments, sign = Moments.at(threshold), 2 * y - 1
+    per_site = sign * (moments.p - moments.q), sign * moments.phi
+    if start is None:
+        scores = moments.residual(y) / moments.diagonal
+        values = Screen(pairs, scores, 1 / moments.diagonal).start(dependence)
+        start = to_internal(dependence.parameters, values)
+        if len(pairs) > 2 * _STARTING_PAIRS:
+            few = pairs.thinned(_STARTING_PAIRS)
+            start = fit_pairs(
+                _difference_kernel, dependence, few, per_site, start, 20, 1e-8
+            ).x
+    return fit_pairs(_difference_kernel, dependence, pairs, per_site, start)
+
+
+def binary_margin(margin: object, model: str) -> Bernoulli:
+    """Refuse a family that is not binomial."""
+    if not isinstance(margin, Bernoulli):
+        raise ValueError(
+            f"{model} needs a Binomial family, with any link. For counts or "
+            "measurements, use geocopula."
+        )
+    return margin

@@ -1,0 +1,143 @@
+"""Results of the GEE models."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod.generalized_estimating_equations import (
+    GEEResults,
+    GEEResultsWrapper,
+)
+
+from .._typing import Array
+from ..base.refusals import refusing
+from ..base.results import SpatialResults, SpatialResultsWrapper
+from .pearson import Moments
+
+
+class SpatialGEEResultsWrapper(SpatialResultsWrapper, GEEResultsWrapper):
+    """Labels the arrays of GEE results with pandas."""
+
+
+@refusing(
+    "llf llf_scaled llnull aic bic bic_llf bic_deviance info_criteria deviance "
+    "null_deviance pseudo_rsquared llf_composite clic compare_lr_test",
+    "An estimating equation has no likelihood: use qic() or compare_score_test().",
+)
+@refusing("score_test", "Use compare_score_test(restricted).")
+@refusing("cov_robust_bc", "The default covariance is already corrected for bias.")
+@refusing(
+    "get_influence get_hat_matrix_diag sensitivity_params params_sensitivity null "
+    "plot_isotropic_dependence plot_added_variable plot_partial_residuals "
+    "plot_ceres_residuals get_distribution",
+    "It assumes independent rows or groups: see plot_diagnostics() and simulate().",
+)
+class SpatialGEEResults(SpatialResults, GEEResults):
+    """
+    Results of `IEE`, `IBEE` and `NeighborGEE`.
+
+    They have everything in `SpatialResults`, and the members below.
+    """
+
+    # What the residuals inherited from the GLM read.
+    _freq_weights = _var_weights = _iweights = _n_trials = 1.0
+
+    @property
+    def _endog(self) -> Array:
+        return self.model.endog
+
+    def _wrapped(self) -> SpatialResultsWrapper:
+        return SpatialGEEResultsWrapper(self)
+
+    @property
+    def cov_struct(self) -> Any:
+        """The working covariance structure, with this fit's ``dep_params``."""
+        structure = copy.copy(self.model._estimator and self.model.cov_struct)
+        structure.dep_params = self.dep_params
+        return structure
+
+    @property
+    def npairs(self) -> int:
+        """The number of pairs from which the dependence was estimated."""
+        return self._estimate.statistics.get("npairs", 0)
+
+    def _cov_of(self, cov_type: str) -> Array:
+        if cov_type.replace("robust", "window") == self.cov_type:
+            return self.cov_params_default
+        if cov_type not in self._cache:
+            self._cache[cov_type] = self.get_robustcov_results(
+                cov_type
+            ).cov_params_default
+        return self._cache[cov_type]
+
+    @property
+    def cov_robust(self) -> Array:
+        """The window-subsampled covariance."""
+        return self._cov_of("window")
+
+    @property
+    def cov_naive(self) -> Array:
+        """The covariance that would hold if the working model were true."""
+        return self._cov_of("naive")
+
+    def standard_errors(self, cov_type: str = "robust") -> Array:
+        """
+        Return standard errors of any kind.
+
+        Parameters
+        ----------
+        cov_type : str, default "robust"
+            As for ``fit``.
+
+        Returns
+        -------
+        ndarray
+        """
+        return np.sqrt(np.diag(self._cov_of(cov_type)))
+
+    def qic(self, scale: float | None = None) -> tuple[float, float]:
+        """
+        Return Pan's quasi-likelihood information criteria; smaller is better.
+
+        Parameters
+        ----------
+        scale : float, optional
+            Divides the quasi-likelihood; 1 for binary data.
+
+        Returns
+        -------
+        qic : float
+            -2 Q + 2 trace(I V), where Q and I are the log likelihood and the
+            information under independence, and V is this fit's covariance.
+        qicu : float
+            -2 Q + 2 p, which ignores the dependence.
+        """
+        self._require_covariance()
+        model, scale = self.model, scale or 1.0
+        eta = model.predict(self.params, which="linear")
+        threshold = model._margin.threshold(eta)
+        fit = -2 * special.log_ndtr((2 * model.endog - 1) * threshold).sum() / scale
+        slope = model._margin.threshold_slope(eta, threshold)
+        variances = np.einsum(
+            "ij,ij->i", model.exog @ self.cov_params_default, model.exog
+        )
+        trace = variances @ (slope**2 / Moments.at(threshold).diagonal) / scale
+        return float(fit + 2 * trace), float(fit + 2 * len(self.params))
+
+    def compare_score_test(self, restricted: Any) -> dict[str, float]:
+        """
+        Test a nested model by this model's score at the restricted estimate.
+
+        Parameters
+        ----------
+        restricted : results
+            A fit with fewer terms, to the same rows.
+
+        Returns
+        -------
+        dict
+            ``statistic``, ``df`` and ``p-value``, as from statsmodels' GEE, and
+            ``df_denom`` of the F distribution (None for chi-square).
+        """
+        return self.model._score_test(restricted, self._cov_options)

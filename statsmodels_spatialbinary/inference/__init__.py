@@ -1,0 +1,1 @@
+"""Covariances of estimates, and tests. Private."""

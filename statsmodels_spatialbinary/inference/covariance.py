@@ -1,0 +1,185 @@
+"""The covariance of the estimates, by whichever method the user chose."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._checks import flag, one_of, whole
+from .._typing import Array
+from ..latent.correlation import decay_distance
+from ..numerics.linalg import make_definite, symmetric
+from ..space.sites import Sites
+from ..space.windows import Bins, checked_window, effective_tiles
+from .bootstrap import Refit, bootstrap
+from .equations import Equations
+from .simulated import simulate_scores
+from .window import STEPS, calibrated, default_window, published_meat, window_ladder
+
+COV_TYPES = ("window", "model", "bootstrap", "none")
+_FEWEST_DF = 4.0
+_FEWEST_PATCHES = 3.0
+_USE_MODEL = 'Compare with cov_type="model", which relies on the fitted correlation.'
+
+
+@dataclass(frozen=True)
+class CovOptions:
+    """The user's choice of covariance."""
+
+    cov_type: str
+    window: Any
+    calibrate: bool
+    n_boot: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        flag(self.calibrate, "calibrate")
+        whole(self.n_boot, "n_boot", 2)
+        if isinstance(self.window, str):
+            one_of(self.window, "window, if it is not a length,", ["max"])
+
+    def check(self, sites: Sites) -> None:
+        """Refuse a window that does not suit the sites, before any work is done."""
+        if self.window is not None and not isinstance(self.window, str):
+            checked_window(sites, self.window)
+
+
+@dataclass
+class Covariance:
+    """
+    A covariance matrix of the reported parameters, and how it was made.
+
+    ``df`` is None where intervals are normal. ``warnings`` are also shown as notes.
+    """
+
+    matrix: Array
+    cov_type: str
+    description: str
+    df: float | None = None
+    window: Array | None = None
+    n_failed: int | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def estimate_covariance(
+    equations: Equations,
+    scale: Array,
+    options: CovOptions,
+    refit: Refit | None = None,
+    intercept: int = 0,
+) -> Covariance:
+    """Return the covariance of ``scale`` times the internal parameters."""
+    if options.cov_type == "naive":
+        matrix = scale @ equations.inverse_bread() @ scale.T
+        return Covariance(symmetric(matrix), "naive", "naive (working model)")
+    if options.cov_type == "bootstrap":
+        assert refit is not None
+        result = _bootstrap(equations, scale, options, refit)
+    elif options.cov_type == "model":
+        result = _model(equations, scale, options)
+    elif isinstance(options.window, str):
+        ladder = window_ladder(equations.sites, default_window(equations))
+        results = [windowed(equations, scale, options, size) for size in ladder]
+        result = max(results, key=lambda one: one.matrix[intercept, intercept])
+    elif options.window is None:
+        result = windowed(equations, scale, options, default_window(equations))
+    else:
+        size = checked_window(equations.sites, options.window)
+        result = windowed(equations, scale, options, size)
+    if options.calibrate or options.cov_type != "window":
+        result.warnings += _range_warnings(equations)
+    result.matrix = symmetric(result.matrix)
+    return result
+
+
+def windowed(
+    equations: Equations, scale: Array, options: CovOptions, size: Array
+) -> Covariance:
+    """Return the window sandwich for one size of window."""
+    p = equations.design.shape[1]
+    if options.calibrate:
+        cov, dfs, seen, _ = calibrated(equations, size, scale, options.seed)
+        df = float(1 / np.mean(1 / dfs[:p]))
+        result = Covariance(
+            scale @ cov @ scale.T, "window", "window, calibrated", df, size
+        )
+        if df < _FEWEST_DF or seen[:p].min() < 0.1:
+            result.warnings.append(
+                "The data hold too few separate windows for some coefficient: the "
+                "window is large for the region, or there are few clusters, or a "
+                f"covariate marks out one of them. {_USE_MODEL}"
+            )
+        return result
+
+    scores = equations.site_scores()
+    step = equations.inverse_bread(published=True)
+    cov = step @ published_meat(equations.sites, scores, size) @ step.T
+    matrix = scale @ make_definite(cov, 1e-12) @ scale.T
+    result = Covariance(matrix, "window", "window, as published", None, size)
+    if_independent = ((scores @ (scale @ step).T) ** 2).sum(axis=0)
+    few = effective_tiles(equations.sites, size, equations.mass) < 3
+    if few or np.any(np.diag(matrix)[:p] < 0.1 * if_independent[:p]):
+        result.warnings.append(
+            "The data hold too few separate windows, so the uncalibrated standard "
+            'errors are too small. Use calibrate=True, or cov_type="model".'
+        )
+    return result
+
+
+def model_bins(equations: Equations) -> Bins:
+    """Return bins fine enough for the variance of the total score."""
+    sites = equations.sites
+    size = np.maximum(default_window(equations), 4 * sites.spacing)
+    return Bins.of(sites, size * (2 / STEPS))
+
+
+def _model(equations: Equations, scale: Array, options: CovOptions) -> Covariance:
+    variance = simulate_scores(equations, model_bins(equations), options.seed).variance
+    step = equations.inverse_bread()
+    matrix = scale @ make_definite(step @ variance @ step.T) @ scale.T
+    return Covariance(matrix, "model", "model-based sandwich")
+
+
+def _bootstrap(
+    equations: Equations, scale: Array, options: CovOptions, refit: Refit
+) -> Covariance:
+    estimates = bootstrap(equations.latent, refit, options.n_boot, options.seed)
+    count, failed = len(estimates), options.n_boot - len(estimates)
+    if count <= equations.size:
+        raise ValueError(
+            f"Only {count} of {options.n_boot} bootstrap refits converged, too few for "
+            f'{equations.size} parameters. Raise n_boot, or use cov_type="model".'
+        )
+    cov = np.atleast_2d(np.cov(estimates.T)) + 1e-18 * np.eye(equations.size)
+    result = Covariance(
+        scale @ make_definite(cov) @ scale.T,
+        "bootstrap",
+        f"bootstrap, {failed} of {options.n_boot} failed",
+        float(count - 1),
+        n_failed=failed,
+    )
+    if failed > 0.05 * options.n_boot:
+        result.warnings.append(
+            f"{failed} of {options.n_boot} bootstrap refits failed and were left out, "
+            f"so the standard errors may be too small. {_USE_MODEL}"
+        )
+    return result
+
+
+def _range_warnings(equations: Equations) -> list[str]:
+    """Warn when the region holds only a few independent patches."""
+    sites, corr = equations.sites, equations.latent.corr
+    if corr.sill < 0.02:
+        return []
+    distance = decay_distance(corr, 0.05)
+    patches = effective_tiles(
+        sites, np.full(len(sites.extent), distance), equations.mass
+    )
+    if patches >= _FEWEST_PATCHES:
+        return []
+    return [
+        f"The range is too long for the region: dependence reaches {distance:.4g}, so "
+        f"the data amount to about {patches:.0f} independent patches. Under any "
+        "cov_type, intervals for the intercept and for smooth covariates may be too "
+        "short. Model the trend with covariates, or sample a larger region."
+    ]

@@ -1,0 +1,131 @@
+"""What an estimator tells the covariance code about its estimating function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from ..latent.model import LatentModel
+from ..numerics.linalg import definite_inverse, summing_matrix
+from ..numerics.parallel import run_tasks, slices
+from ..space.sites import Sites
+from ..space.windows import Bins
+
+
+class Equations(ABC):
+    """
+    An estimating function at its root, as a sum of one term per site.
+
+    Parameters are on the internal scale, with the coefficients first.
+
+    Attributes
+    ----------
+    design : (n, p) array
+        The regressors.
+    leverage : (n, p) array
+        Site i's share of the coefficients' bread is about leverage_i design_i'.
+    mass : (n,) array
+        Its share of the other parameters' bread, up to a factor.
+    reach : float
+        The distance over which one term combines responses.
+    draw_cost : float
+        The work of scoring one simulated data set, where a linear score costs n.
+    """
+
+    sites: Sites
+    y: Array
+    size: int
+    design: Array
+    leverage: Array
+    mass: Array
+    reach: float = 0.0
+    draw_cost: float
+
+    @property
+    @abstractmethod
+    def latent(self) -> LatentModel:
+        """The model from which responses are simulated."""
+
+    @abstractmethod
+    def site_scores(self) -> Array:
+        """Return the n x size terms; a pair gives half of its term to each site."""
+
+    @abstractmethod
+    def binned_scores(self, responses: Array, bins: Bins) -> Array:
+        """Score each column of ``responses``; return a bins x size x columns array."""
+
+    @abstractmethod
+    def inverse_bread(self, published: bool = False) -> Array:
+        """Return the matrix that turns a score into a step of the parameters."""
+
+    def shares(self, bins: Bins) -> Array:
+        """Return matrices, summing to the identity, that split a fit among bins."""
+        p, summing = self.design.shape[1], summing_matrix(bins.labels, len(bins))
+        shares = np.zeros((len(bins), self.size, self.size))
+        for k in range(p):
+            shares[:, k, :p] = summing @ (self.leverage[:, k, None] * self.design)
+        total = shares[:, :p, :p].sum(axis=0)
+        shares[:, :p, :p] = shares[:, :p, :p] @ definite_inverse(total)
+        others = np.arange(p, self.size)
+        shares[:, others, others] = (summing @ self.mass / self.mass.sum())[:, None]
+        return shares
+
+
+def binning_matrix(weights: Array, labels: Array, count: int) -> sparse.csc_array:
+    """Return the matrix that sums weights_i y_i by label, into (count k) rows."""
+    n, size = weights.shape
+    rows = (labels[:, None] * size + np.arange(size)).ravel()
+    entries = weights.ravel(), rows, np.arange(n + 1) * size
+    return sparse.csc_array(entries, shape=(count * size, n))
+
+
+def _linear_part(matrix: sparse.csc_array, responses: Array, mean: Array) -> Array:
+    return matrix @ (responses - mean).astype(np.float32, copy=False)
+
+
+def linear_scores(weights: Array, mean: Array, responses: Array, bins: Bins) -> Array:
+    """Sum weights_i (y_i - mean_i) within bins, for each column of responses."""
+    n, size = weights.shape
+    matrix = binning_matrix(weights.astype(np.float32), bins.labels, len(bins))
+    mean = mean.astype(np.result_type(responses, np.float32))[:, None]
+    tasks = [
+        (matrix, responses[:, part], mean)
+        for part in slices(responses.shape[1], max(16, 2**20 / n))
+    ]
+    scores = np.concatenate(run_tasks(_linear_part, tasks, "scoring draws"), axis=1)
+    return scores.reshape(len(bins), size, -1)
+
+
+@dataclass(eq=False)
+class LinearEquations(Equations):
+    """The function sum of weights_i (y_i - mean_i), whose bread is leverage' design."""
+
+    sites: Sites
+    y: Array
+    mean: Array
+    weights: Array
+    leverage: Array
+    design: Array
+    make_latent: Callable[[], LatentModel]
+
+    def __post_init__(self) -> None:
+        self.size = self.weights.shape[1]
+        self.mass = np.ones(len(self.y))
+        self.draw_cost = len(self.y)
+
+    @cached_property
+    def latent(self) -> LatentModel:
+        return self.make_latent()
+
+    def site_scores(self) -> Array:
+        return self.weights * (self.y - self.mean)[:, None]
+
+    def binned_scores(self, responses: Array, bins: Bins) -> Array:
+        return linear_scores(self.weights, self.mean, responses, bins)
+
+    def inverse_bread(self, published: bool = False) -> Array:
+        return definite_inverse(self.leverage.T @ self.design)

@@ -1,0 +1,55 @@
+"""Tests of nested models that allow for spatial dependence."""
+
+import numpy as np
+from scipy import linalg, stats
+
+from .._typing import Array
+from ..numerics.linalg import make_definite
+
+
+def joint_df(df: float, constraints: float) -> float:
+    """
+    Return the denominator degrees of freedom of an F test of several constraints.
+
+    Inverting a noisy covariance inflates a Wald statistic as in Hotelling's T^2.
+    An F distribution with these degrees of freedom has the same mean.
+    """
+    return 2 * df / (constraints + 1)
+
+
+def tail_probability(statistic: float, df_num: float, df_denom: float | None) -> float:
+    """Refer a chi-square statistic to F where its variance was estimated."""
+    if df_denom is None:
+        return float(stats.chi2.sf(statistic, df_num))
+    return float(stats.f.sf(statistic / df_num, df_num, df_denom))
+
+
+def dropped_directions(full: Array, restricted: Array) -> Array:
+    """Return R such that R b = 0 says that ``full`` b is a fit of ``restricted``."""
+    scale = np.linalg.norm(full, axis=0)
+    mapping = np.linalg.lstsq(full / scale, restricted, rcond=None)[0]
+    misfit = np.linalg.norm(restricted - full / scale @ mapping, axis=0)
+    if np.any(misfit > 1e-7 * np.linalg.norm(restricted, axis=0)):
+        raise ValueError(
+            "The models are not nested: restricted has a term that this model lacks. "
+            "Call the test on the larger model."
+        )
+    mapping /= np.linalg.norm(mapping, axis=0)
+    return linalg.null_space(mapping.T).T * scale
+
+
+def adjusted_ratio(
+    ratio: float, sensitivity: Array, variance: Array, df: float | None
+) -> tuple[float, float, float]:
+    """
+    Return Satterthwaite's adjusted likelihood ratio, its p-value and its df.
+
+    ``sensitivity`` and ``variance`` are the inverse bread and the sandwich for the
+    constraints. Their relative eigenvalues weight the ratio's chi-square terms.
+    """
+    scale = np.sqrt(np.outer(np.diag(sensitivity), np.diag(sensitivity)))
+    weights = linalg.eigvalsh(variance / scale, make_definite(sensitivity / scale))
+    freedom = float(weights.sum() ** 2 / (weights @ weights))
+    statistic = float(max(ratio, 0) * freedom / weights.sum())
+    df_denom = None if df is None else df * freedom
+    return statistic, tail_probability(statistic, freedom, df_denom), freedom

@@ -1,0 +1,144 @@
+"""The window-subsampled sandwich, as published and calibrated."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..numerics.linalg import make_definite, transport
+from ..numerics.parallel import slices
+from ..space.sites import Sites
+from ..space.windows import (
+    SlidingWindows,
+    effective_tiles,
+    whole_cells,
+    whole_window_sums,
+)
+from .equations import Equations
+from .simulated import gram, simulate_scores
+
+STEPS = 4
+# The share of the model's variance added to every window estimate. It takes over
+# in directions that windows cannot see, such as a dummy for one clump of sites.
+_MODEL_SHARE = 0.02
+_WINDOW_DRAWS = 1024
+_FEWEST_TILES = 9
+
+
+def default_window(equations: Equations) -> Array:
+    """Return a window that spans the dependence, and fits the region several times."""
+    sites = equations.sites
+    dimension = sites.dimension
+    # The rate at which the best window grows with the number of sites.
+    growth = sites.spacing * len(sites.first) ** (1 / (dimension + 2))
+    side = max(growth, equations.latent.reach(0.05) + equations.reach / 2)
+    side = min(side, sites.extent.max() / 2)
+    size = np.full(len(sites.extent), side)
+    for _ in range(30):
+        if effective_tiles(sites, size, equations.mass) >= _FEWEST_TILES:
+            break
+        if size[0] < 1.25 * sites.spacing:
+            break
+        size = size / 1.15
+    return whole_cells(sites, size)
+
+
+def window_ladder(sites: Sites, default: Array) -> list[Array]:
+    """Return sizes around ``default`` that are at most half of the region."""
+    ladder: list[Array] = []
+    for factor in (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8):
+        size = whole_cells(sites, factor * default)
+        fits = factor <= 1 or size.max() <= sites.extent.max() * 0.5001
+        if fits and not (ladder and np.array_equal(size, ladder[-1])):
+            ladder.append(size)
+    return ladder
+
+
+def published_meat(sites: Sites, scores: Array, size: Array) -> Array:
+    """Return N times the mean, over whole windows, of U U' / (sites in the window)."""
+    sums = whole_window_sums(
+        sites, size, np.column_stack([np.ones(len(sites)), scores])
+    )
+    sums = sums[sums[:, 0] > 0.5]
+    if not len(sums):
+        raise ValueError("No whole window holds a site. Use a smaller window.")
+    counts, sums = sums[:, :1], sums[:, 1:]
+    if sites.lattice is None:
+        # Weighting windows by their counts keeps nearly empty ones from dominating.
+        return len(sites) * sums.T @ sums / counts.sum()
+    return len(sites) * (sums / counts).T @ sums / len(sums)
+
+
+def window_products(windows: SlidingWindows, shares: Array, scores: Array) -> Array:
+    """
+    Return the window estimate of the score's variance, for each column of scores.
+
+    One linear step stands in for a refit: it takes each bin's share of the total
+    out of its score, as fitting does.
+    """
+    bins, size, _ = scores.shape
+    shares = shares.reshape(bins * size, size).astype(scores.dtype)
+    products = []
+    for part in slices(scores.shape[2], max(4, 2**18 / (bins * size))):
+        some = scores[:, :, part]
+        refitted = some.reshape(bins * size, -1) - shares @ some.sum(axis=0)
+        sums = windows.cover @ refitted.reshape(bins, -1)
+        sums = sums.reshape(len(sums), size, -1)
+        products.append(gram(sums, sums))
+    return np.concatenate(products) / windows.overlap
+
+
+class Calibrated(NamedTuple):
+    """
+    A calibrated covariance, with what the simulation says of each parameter.
+
+    ``seen`` is the share of the true variance that the windows capture.
+    """
+
+    cov: Array
+    df: Array
+    seen: Array
+    total_score: Array
+
+
+def calibrated(
+    equations: Equations, size: Array, scale: Array, seed: Any
+) -> Calibrated:
+    """
+    Correct the window estimate by the bias that it has under the fitted model.
+
+    ``scale`` maps internal parameters to reported ones, for which the degrees of
+    freedom are found by Satterthwaite's rule.
+    """
+    windows = SlidingWindows.of(equations.sites, size, STEPS)
+    simulated = simulate_scores(equations, windows.bins, seed)
+    step, shares = equations.inverse_bread(), equations.shares(windows.bins)
+    truth = make_definite(step @ simulated.variance @ step.T)
+
+    def estimates(scores: Array) -> Array:
+        products = window_products(windows, shares, scores)
+        return step @ products @ step.T + _MODEL_SHARE * truth
+
+    observed = estimates(simulated.observed[:, :, None])[0]
+    draws = estimates(simulated.draws[:, :, :_WINDOW_DRAWS])
+    expected = make_definite(draws.mean(axis=0))
+
+    # Coefficients are corrected apart from the far less stable dependence.
+    correction = np.zeros(truth.shape)
+    p = equations.design.shape[1]
+    for block in (slice(0, p), slice(p, equations.size)):
+        if block.stop > block.start:
+            correction[block, block] = transport(
+                expected[block, block], truth[block, block]
+            )
+
+    reported = scale @ correction
+    variances = np.einsum("ab,sbc,ac->sa", reported, draws, reported)
+    noise = (variances / variances.mean(axis=0)).var(axis=0, ddof=1) / 2
+    seen = np.diag(scale @ expected @ scale.T) / np.diag(scale @ truth @ scale.T)
+    return Calibrated(
+        make_definite(correction @ observed @ correction.T),
+        1 / (noise + 1 / simulated.precision),
+        seen - _MODEL_SHARE,
+        simulated.observed.sum(axis=0),
+    )

@@ -1,0 +1,1 @@
+"""The latent Gaussian model: correlation, simulation and prediction. Private."""

@@ -1,0 +1,73 @@
+"""Dependence parameters: their bounds, and the scale on which they are fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from ..numerics.solvers import Box
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter that is fitted as value / unit, or as the logarithm of that."""
+
+    name: str
+    lower: float
+    upper: float
+    unit: float = 1.0
+    log: bool = False
+    max_step: float = 1.0
+
+    def internal(self, value: float) -> float:
+        """Convert from the natural scale."""
+        return float(np.log(value / self.unit) if self.log else value / self.unit)
+
+    def natural(self, x: float) -> float:
+        """Convert to the natural scale."""
+        return float(self.unit * (np.exp(x) if self.log else x))
+
+    def slope(self, value: float) -> float:
+        """Return the derivative of the natural value in the internal one."""
+        return value if self.log else self.unit
+
+    def interval(self, value: float, half_width: float) -> tuple[float, float]:
+        """Return a Wald interval made on the internal scale, within the bounds."""
+        if self.log:
+            factor = np.exp(min(half_width / value, 50))
+            return value / factor, value * factor
+        low, high = np.clip([value - half_width, value + half_width], *self.bounds)
+        return low, high
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The bounds on the natural scale."""
+        return self.lower, self.upper
+
+    def at_bound(self, value: float) -> str | None:
+        """Name the bound that ``value`` has reached, if any."""
+        for side, bound in zip(("lower", "upper"), self.bounds):
+            if abs(self.internal(value) - self.internal(bound)) < 1e-4:
+                return side
+        return None
+
+
+def box_of(parameters: Sequence[Parameter]) -> Box:
+    """Return the bounds on the internal scale."""
+    return Box(
+        np.array([p.internal(p.lower) for p in parameters]),
+        np.array([p.internal(p.upper) for p in parameters]),
+        np.array([p.max_step for p in parameters]),
+        np.zeros(len(parameters), dtype=bool),
+    )
+
+
+def to_internal(parameters: Sequence[Parameter], values: dict[str, float]) -> Array:
+    """Pick the parameters from named natural values."""
+    return np.array([p.internal(values[p.name]) for p in parameters])
+
+
+def to_natural(parameters: Sequence[Parameter], x: Array) -> dict[str, float]:
+    """Name the natural values of an internal vector."""
+    return {p.name: p.natural(value) for p, value in zip(parameters, x)}

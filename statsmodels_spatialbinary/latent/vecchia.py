@@ -1,0 +1,76 @@
+"""Vecchia's factorisation: each site is conditioned on its nearest earlier ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._limits import enforce_dense
+from .._typing import Array
+from ..numerics.linalg import solve_definite
+from ..numerics.parallel import run_tasks, slices
+from ..space.blocks import separations
+from ..space.ordering import earlier_neighbors
+
+
+def _regressions(
+    covariance: Callable[[Array], Array], points: Array, diagonal: Array, real: Array
+) -> tuple[Array, Array]:
+    """Regress the last of each set of points on the others."""
+    weights, variances = [], []
+    for part in slices(len(points), 2**16 / points.shape[1] ** 2):
+        matrix = covariance(separations(points[part]))
+        if not real[part].all():
+            matrix *= real[part, :, None] & real[part, None, :]
+        np.einsum("...ii->...i", matrix)[:] = diagonal[part]
+        link = matrix[:, :-1, -1:]
+        solved = solve_definite(matrix[:, :-1, :-1], link)
+        weights.append(solved[..., 0])
+        variances.append(matrix[:, -1, -1] - (solved * link).sum(axis=(1, 2)))
+    return np.concatenate(weights), np.concatenate(variances)
+
+
+@dataclass(frozen=True, eq=False)
+class Vecchia:
+    """An order of the points, and each one's earlier neighbours (-1 for none)."""
+
+    points: Array
+    order: Array
+    neighbors: Array
+
+    @classmethod
+    def of(cls, points: Array, search_points: Array, count: int) -> "Vecchia":
+        """Find ``count`` neighbours each, by distance among ``search_points``."""
+        size = min(count, len(points) - 1)
+        enforce_dense(
+            size,
+            len(points) * size**3 / 3,
+            f"neighbors {count}",
+            "Use fewer neighbors.",
+        )
+        return cls(points, *earlier_neighbors(search_points, count))
+
+    def factor(
+        self, covariance: Callable[[Array], Array], diagonal: Array
+    ) -> tuple[Any, Array]:
+        """
+        Return the sparse regression weights B and the conditional variances d.
+
+        In ``order``, the inverse covariance is about (I - B)' diag(1 / d) (I - B).
+        """
+        size, count = self.neighbors.shape
+        points, diagonal = self.points[self.order], diagonal[self.order]
+        weights, variances = np.empty((size, count)), np.empty(size)
+        for batch in slices(size, 2**27 / (count + 1) ** 2):  # bounds the memory
+            members = np.column_stack([self.neighbors[batch], np.arange(size)[batch]])
+            tasks = [
+                (covariance, points[rows], diagonal[rows], rows >= 0)
+                for rows in (members[s] for s in slices(len(members), 2**20 / count**2))
+            ]
+            parts = run_tasks(_regressions, tasks, "neighbour regressions")
+            weights[batch], variances[batch] = map(np.concatenate, zip(*parts))
+        columns = np.maximum(self.neighbors, 0).ravel()
+        entries = weights.ravel(), columns, np.arange(size + 1) * count
+        return sparse.csr_array(entries, shape=(size, size)), variances

@@ -1,0 +1,77 @@
+"""Small dense linear algebra that does not depend on the scale of rows or columns."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._typing import Array
+
+_LARGEST_STACKED_SOLVE = 48
+
+
+def symmetric(matrix: Array) -> Array:
+    """Return the symmetric part."""
+    return (matrix + matrix.T) / 2
+
+
+def equilibrated_eigh(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the root of the diagonal, and the eigensystem once that is scaled to 1."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale < 1e-100] = 1e-100
+    values, vectors = np.linalg.eigh(symmetric(matrix) / scale / scale[:, None])
+    return scale, values, vectors
+
+
+def make_definite(matrix: Array, floor: float = 1e-10) -> Array:
+    """Reflect negative eigenvalues and raise tiny ones, on the correlation scale."""
+    scale, values, vectors = equilibrated_eigh(matrix)
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(np.abs(values), floor))
+    return root @ root.T
+
+
+def definite_inverse(matrix: Array, floor: float = 1e-12) -> Array:
+    """Return the inverse of ``make_definite(matrix, floor)``."""
+    scale, values, vectors = equilibrated_eigh(matrix)
+    root = vectors / scale[:, None] / np.sqrt(np.maximum(np.abs(values), floor))
+    return root @ root.T
+
+
+def transport(source: Array, target: Array) -> Array:
+    """
+    Return T with T source T' = target, for two positive definite matrices.
+
+    T is the principal root of target source^-1, the one solution that follows any
+    linear change of variables.
+    """
+    scale = np.sqrt(np.diag(target))
+    unit = np.outer(scale, scale)
+    values, vectors = linalg.eigh(source / unit, target / unit)
+    inner = np.linalg.solve(vectors.T, vectors.T / np.sqrt(values)[:, None])
+    return inner * scale[:, None] / scale
+
+
+def solve_definite(matrices: Array, right: Array) -> Array:
+    """Solve a stack of positive definite systems."""
+    if matrices.shape[-1] <= _LARGEST_STACKED_SOLVE:
+        return np.linalg.solve(matrices, right)
+    # NumPy factorises without the interpreter lock; the substitutions are cheap.
+    factors = np.linalg.cholesky(matrices)
+    substitute = linalg.lapack.dpotrs
+    return np.stack([substitute(f.T, b, lower=0)[0] for f, b in zip(factors, right)])
+
+
+def summing_matrix(labels: Array, count: int, dtype: type = float) -> sparse.csr_array:
+    """Return the matrix that sums rows by label."""
+    size = len(labels)
+    entries = np.ones(size, dtype=dtype), labels, np.arange(size + 1)
+    return sparse.csc_array(entries, shape=(count, size)).tocsr()
+
+
+def split_inverse(matrix: Array, trusted: int) -> Array:
+    """
+    Invert a bread whose parameters after the first ``trusted`` may be unidentified.
+
+    A small ridge gives those large but finite variances, and spares the others.
+    """
+    ridge = 1e-7 * np.abs(np.diag(matrix)) + 1e-30
+    ridge[:trusted] = 0
+    return definite_inverse(matrix + np.diag(ridge))

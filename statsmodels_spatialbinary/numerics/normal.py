@@ -1,0 +1,47 @@
+"""The univariate normal distribution, accurate in the tails."""
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+
+LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+
+
+def log_density(x: Array) -> Array:
+    """Return log phi(x)."""
+    return -0.5 * x * x - LOG_ROOT_2PI
+
+
+def density(x: Array) -> Array:
+    """Return phi(x)."""
+    return np.exp(log_density(x))
+
+
+def log_interval(lower: Array, upper: Array) -> Array:
+    """Return log P(lower < Z < upper)."""
+    lower, upper = np.minimum(lower, -upper), np.minimum(upper, -lower)
+    with np.errstate(divide="ignore"):
+        result = np.log(special.ndtr(upper) - special.ndtr(lower))
+        far = upper < -30
+        if far.any():
+            top = special.log_ndtr(upper[far])
+            result[far] = top + np.log(-np.expm1(special.log_ndtr(lower[far]) - top))
+    return result
+
+
+def truncated_moments(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the mean and variance of Z given lower < Z < upper (finite bounds)."""
+    log_mass = log_interval(lower, upper)
+    at_lower = np.exp(log_density(lower) - log_mass)
+    at_upper = np.exp(log_density(upper) - log_mass)
+    mean = at_lower - at_upper
+    variance = 1 + lower * at_lower - upper * at_upper - mean * mean
+    return mean, np.clip(variance, 0, 1)
+
+
+def log_tails(x: Array) -> tuple[Array, Array]:
+    """Return log Phi(x) and log Phi(-x), for |x| up to 37."""
+    tail = special.ndtr(-np.abs(x))
+    small, large = np.log(tail), np.log1p(-tail)
+    return np.where(x < 0, small, large), np.where(x < 0, large, small)

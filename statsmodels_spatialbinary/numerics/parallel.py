@@ -1,0 +1,120 @@
+"""The one route by which work is spread over threads or a cluster."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+_QUIET_SECONDS = 2.0
+# Starting workers takes about as long as one task.
+_FEWEST_PARALLEL_TASKS = 3
+
+
+@dataclass
+class _Run:
+    n_jobs: int
+    bar: Any
+
+
+_RUN: ContextVar[_Run | None] = ContextVar("run", default=None)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    # Freeing one large array makes glibc keep the chunks' temporaries on its
+    # heap, where it would otherwise map and fault in each one anew.
+    np.empty(30 * 2**20, dtype=np.uint8)
+    return ThreadpoolController()
+
+
+def _progress_bar(progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # notebooks without widgets get plain text
+        from tqdm.auto import tqdm
+
+    return tqdm(
+        unit=" tasks",
+        leave=False,
+        delay=0 if progress else _QUIET_SECONDS,
+        disable=None if progress is None else not progress,
+    )
+
+
+@contextmanager
+def running(n_jobs: int | None = None, progress: bool | None = None) -> Iterator[None]:
+    """
+    Let `run_tasks` use ``n_jobs`` workers and a progress bar.
+
+    BLAS gets one thread meanwhile: that avoids oversubscription, and keeps the
+    order of its sums, and so every digit of a result, the same for any ``n_jobs``.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a non-zero integer or None; got {n_jobs!r}.")
+    if _RUN.get() is not None:
+        yield
+        return
+    if n_jobs is None:
+        n_jobs = joblib.parallel.get_active_backend()[1] or -1
+    with ExitStack() as stack:
+        stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+        bar = stack.enter_context(_progress_bar(progress))
+        stack.callback(_RUN.reset, _RUN.set(_Run(n_jobs, bar)))
+        yield
+
+
+def _in_worker(parent: int, func: Callable[..., T], args: tuple[Any, ...]) -> T:
+    with ExitStack() as stack:
+        stack.callback(_RUN.reset, _RUN.set(None))
+        if os.getpid() != parent:
+            stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+        return func(*args)
+
+
+def run_tasks(
+    func: Callable[..., T], tasks: Sequence[tuple[Any, ...]], label: str
+) -> list[T]:
+    """
+    Return ``[func(*task) for task in tasks]``, in parallel inside `running`.
+
+    A task should hold only its own slice of the data, since under a cluster
+    backend it is sent to another process. Tasks within a task run serially.
+    """
+    run = _RUN.get()
+    if run is None:
+        return [func(*task) for task in tasks]
+    outputs: Iterator[T]
+    if run.n_jobs == 1 or len(tasks) < _FEWEST_PARALLEL_TASKS:
+        outputs = (func(*task) for task in tasks)
+    else:
+        pool = joblib.Parallel(run.n_jobs, prefer="threads", return_as="generator")
+        call = joblib.delayed(_in_worker)
+        outputs = pool(call(os.getpid(), func, task) for task in tasks)
+    if not run.bar.disable:
+        run.bar.set_description(label, refresh=False)
+    results = []
+    for output in outputs:
+        results.append(output)
+        run.bar.update()
+    return results
+
+
+def slices(length: int, size: float) -> list[slice]:
+    """Cut ``range(length)`` into nearly equal runs of at most ``size``."""
+    count = -(-length // max(1, int(size)))
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def add_up(parts: Sequence[Sequence[Any]]) -> list[Any]:
+    """Sum a sequence of equally long tuples, position by position."""
+    return [sum(column) for column in zip(*parts)]

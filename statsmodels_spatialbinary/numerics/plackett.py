@@ -1,0 +1,51 @@
+"""The 2 x 2 table with given margins and cross-ratio."""
+
+import numpy as np
+
+from .._typing import Array
+from .bivariate import Quadrant
+
+# Beyond this a cell's log probability is linear in the log cross-ratio.
+_LARGEST_LOG_RATIO = 120.0
+
+
+def cell(p: Array, q: Array, ratio: Array) -> tuple[Array, Array]:
+    """
+    Return P(both events) for margins ``p`` and ``q``, and the discriminant's root.
+
+    Each branch adds terms of one sign, so the cell is accurate in relative terms
+    at a cross-ratio of 1 and at extreme ones.
+    """
+    total, product = p + q, p * q
+    linear = (1 - total) + total * ratio
+    square = (
+        (1 - total) ** 2 + 2 * ratio * (total - p * p - q * q) + (ratio * (p - q)) ** 2
+    )
+    root = np.sqrt(square)
+    stable = np.abs(linear) + root
+    with np.errstate(divide="ignore", invalid="ignore"):
+        both = np.where(
+            linear >= 0, 2 * ratio * product / stable, stable / (2 - 2 * ratio)
+        )
+    return both, root
+
+
+def log_cell(p: Array, q: Array, log_ratio: Array) -> Quadrant:
+    """Return log P(both events), and its derivatives in logit p, logit q and log_ratio."""
+    bounded = np.clip(log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+    ratio = np.exp(bounded)
+    both, root = cell(p, q, ratio)
+    neither, lean = 1 - p - q, ratio * (q - p)
+    spread_p, spread_q, scale = p * (1 - p), q * (1 - q), 0.5 / (root * both)
+
+    def slope(tilt: Array, spread: Array) -> Array:
+        wide = root + np.abs(tilt)  # (root + tilt) (root - tilt) = 4 ratio spread
+        return scale * np.where(tilt >= 0, wide, 4 * ratio * spread / wide)
+
+    d_ratio = (neither + both) / root
+    return Quadrant(
+        np.log(both) + d_ratio * (log_ratio - bounded),
+        spread_p * slope(lean - neither, spread_q),
+        spread_q * slope(-lean - neither, spread_p),
+        d_ratio,
+    )

@@ -1,0 +1,185 @@
+"""Newton-type solvers under box constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from .._typing import Array
+from .linalg import definite_inverse, equilibrated_eigh, make_definite
+
+# The Newton decrement, per term of the objective, that counts as converged.
+TOLERANCE = 1e-13
+_HALVINGS = 25
+
+
+@dataclass(frozen=True)
+class Box:
+    """
+    Bounds on parameters and on their steps.
+
+    A ``barrier`` parameter goes at most nine tenths of the way to a bound in a step.
+    """
+
+    lower: Array
+    upper: Array
+    max_step: Array
+    barrier: Array
+
+    @classmethod
+    def unbounded(cls, size: int) -> "Box":
+        """Return a box that constrains nothing."""
+        far = np.full(size, np.inf)
+        return cls(-far, far, far, np.zeros(size, dtype=bool))
+
+    def __add__(self, other: "Box") -> "Box":
+        pairs = zip(vars(self).values(), vars(other).values())
+        return Box(*(np.concatenate(pair) for pair in pairs))
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest point of the box."""
+        return np.clip(x, self.lower, self.upper)
+
+    def step(self, x: Array, gradient: Array, curvature: Array) -> Array:
+        """Maximise the quadratic model over the steps allowed from ``x``."""
+        share = np.where(self.barrier, 0.9, 1.0)
+        low = np.maximum(share * (self.lower - x), -self.max_step)
+        high = np.minimum(share * (self.upper - x), self.max_step)
+        scale, values, vectors = equilibrated_eigh(curvature)
+        root = np.sqrt(np.maximum(np.abs(values), 1e-11))
+        target = vectors.T @ (gradient / scale) / root
+        step = vectors @ (target / root) / scale
+        if np.all((low <= step) & (step <= high)):
+            return step
+        size = np.linalg.norm(target)
+        bounds = low * scale / size, np.maximum(high, low + 1e-14) * scale / size
+        factor = root[:, None] * vectors.T
+        best = optimize.lsq_linear(factor, target / size, bounds, "bvls", tol=1e-15)
+        return np.clip(best.x * size / scale, low, high)
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped, the objective there, and how it got there."""
+
+    x: Array
+    value: float
+    converged: bool
+    iterations: int
+
+
+def _with_secants(curvature: Array, history: list[tuple[Array, Array]]) -> Array:
+    """Correct an approximate curvature by BFGS updates from the latest steps."""
+    curvature = make_definite(curvature)
+    for step, change in history:
+        pushed = curvature @ step
+        assumed, seen = step @ pushed, step @ change
+        if not assumed > 0:
+            continue
+        if seen < 0.1 * assumed:  # Powell's damping keeps the matrix definite
+            mix = 0.9 * assumed / (assumed - seen)
+            change = mix * change + (1 - mix) * pushed
+        curvature = curvature - np.outer(pushed, pushed) / assumed
+        curvature = curvature + np.outer(change, change) / (step @ change)
+    return curvature
+
+
+def maximize(
+    objective: Callable[[Array], tuple[float, Array, Array]],
+    start: Array,
+    box: Box,
+    terms: float,
+    maxiter: int,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """
+    Maximise a sum of ``terms`` log likelihoods by scoring with a line search.
+
+    ``objective`` returns the value, the gradient and an estimate of minus the Hessian.
+    Convergence is judged on the Newton decrement, which is free of units.
+    """
+    x = box.clip(start)
+    value, gradient, curvature = objective(x)
+    if not np.isfinite(value):
+        raise ValueError(
+            "The model cannot be evaluated at the starting values. Pass other "
+            "start_params, or use a link that keeps the mean in range."
+        )
+    history: list[tuple[Array, Array]] = []
+    for iteration in range(maxiter + 1):
+        step = box.step(x, gradient, _with_secants(curvature, history))
+        gain = gradient @ step
+        if gain <= tolerance * terms:
+            return Solution(x, value, True, iteration)
+        if iteration == maxiter:
+            break
+        noise = 1e-13 * (abs(value) + terms)
+        for halving in range(_HALVINGS):
+            moved = box.clip(x + step / 2**halving)
+            trial = objective(moved)
+            if trial[0] >= value + 1e-4 * gain / 2**halving - noise:
+                break
+        else:
+            if not history:
+                return Solution(x, value, bool(gain < 1e-9 * terms), iteration)
+            history = []
+            continue
+        # Secants of long steps describe another part of the surface.
+        nearby = gain < 1e-3 * terms
+        history = [*history[-3:], (moved - x, gradient - trial[1])] if nearby else []
+        x, (value, gradient, curvature) = moved, trial
+    return Solution(x, value, False, maxiter)
+
+
+def find_root(
+    equations: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    box: Box,
+    terms: float,
+    maxiter: int,
+    tolerance: float = TOLERANCE,
+) -> Solution:
+    """
+    Solve estimating equations that are not the gradient of anything.
+
+    ``equations`` returns their value and a definite estimate of minus their
+    Jacobian. Scoring steps are extrapolated from the latest few (Anderson's
+    method), and halved when they overshoot. The last call is at the solution.
+    """
+    x = box.clip(start)
+    score, information = equations(x)
+    history: list[tuple[Array, Array]] = []
+    length = 1.0
+    for iteration in range(maxiter + 1):
+        step = box.step(x, score, information)
+        gain = float(score @ step)
+        if gain <= tolerance * terms or iteration == maxiter:
+            break
+        history = [*history[-3:], (x, step)] if gain < 1e-3 * terms else []
+        move = _extrapolate(history, information, length) if history[1:] else None
+        if move is None or move @ score <= 0 or np.any(np.abs(move) > box.max_step):
+            move = length * step
+        for _ in range(_HALVINGS):
+            moved = box.clip(x + move)
+            trial = equations(moved)
+            # The equations, read along the move, may reverse but not grow.
+            if trial[0] @ (moved - x) >= -0.8 * abs(score @ (moved - x)):
+                break
+            length = max(length / 2, 1 / 16)
+            move = move / 2
+        else:
+            equations(x)
+            break
+        x, (score, information) = moved, trial
+    return Solution(x, np.nan, gain <= tolerance * terms, iteration)
+
+
+def _extrapolate(
+    history: list[tuple[Array, Array]], information: Array, length: float
+) -> Array:
+    points, steps = (np.array(column) for column in zip(*history))
+    moves, changes = np.diff(points, axis=0), np.diff(steps, axis=0)
+    weighted = changes @ information
+    mix = definite_inverse(weighted @ changes.T, 1e-6) @ weighted @ steps[-1]
+    return length * (steps[-1] - mix @ changes) - mix @ moves

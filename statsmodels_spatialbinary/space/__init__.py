@@ -1,0 +1,1 @@
+"""Sites, and the blocks, pairs and windows laid over them. Private."""

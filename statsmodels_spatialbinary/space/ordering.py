@@ -1,0 +1,60 @@
+"""A scattered order of the sites, and each site's nearest earlier ones."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._typing import Array
+from ..numerics.parallel import run_tasks, slices
+
+
+def _search(tree: cKDTree, rows: Array, count: int) -> Array:
+    result = np.full((len(rows), count), -1, dtype=np.int32)
+    todo, wanted = np.arange(len(rows)), count + count // 3 + 4
+    while len(todo):
+        wanted = min(wanted, tree.n)
+        found = tree.query(tree.data[rows[todo]], wanted)[1].reshape(len(todo), -1)
+        earlier = found < rows[todo, None]
+        rank = np.cumsum(earlier, axis=1)
+        row, column = np.nonzero(earlier & (rank <= count))
+        result[todo[row], rank[row, column] - 1] = found[row, column]
+        todo = todo[rank[:, -1] < np.minimum(count, rows[todo])]
+        wanted *= 2
+    return result
+
+
+def earlier_neighbors(points: Array, count: int) -> tuple[Array, Array]:
+    """
+    Shuffle ``points`` in a fixed way, and find each one's nearest predecessors.
+
+    Returns the order, and positions in that order padded with -1.
+    """
+    order = np.random.default_rng(0).permutation(len(points))
+    points = points[order]
+    count = max(1, min(count, len(points) - 1))
+    neighbors = np.empty((len(points), count), dtype=np.int32)
+    stop = len(points)
+    while stop:
+        # Most of a tree that ends shortly after a point precedes that point.
+        start = int(stop * 0.7) if stop > 4 * count else 0
+        tree = cKDTree(points[:stop], balanced_tree=False)
+        rows = start + np.argsort(order[start:stop])  # nearby queries share the cache
+        tasks = [(tree, rows[s], count) for s in slices(len(rows), 2**18 / count)]
+        neighbors[rows] = np.concatenate(run_tasks(_search, tasks, "neighbours"))
+        stop = start
+    return order, neighbors
+
+
+def generations(neighbors: Array) -> list[Array]:
+    """Group the points so that each one's neighbours all lie in earlier groups."""
+    depth = np.zeros(len(neighbors) + 1, dtype=np.int32)  # the last serves padding
+    start = 0
+    while start < len(neighbors):
+        stop = min(len(neighbors), start + 8 + start // 32)
+        while True:
+            deeper = depth.take(neighbors[start:stop]).max(axis=1) + 1
+            if np.array_equal(deeper, depth[start:stop]):
+                break
+            depth[start:stop] = deeper
+        start = stop
+    order = np.argsort(depth[:-1], kind="stable")
+    return np.split(order, np.cumsum(np.bincount(depth[:-1]))[1:-1])

@@ -1,0 +1,225 @@
+"""Which observations are paired: within a distance, as neighbours, or by default."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._checks import positive, whole
+from .._limits import enforce
+from .._typing import Array
+from ..numerics.parallel import run_tasks, slices
+from ..numerics.ragged import expand
+from .pairs import LatticePairs, ListedPairs, Pairs
+from .sites import Sites
+
+# Default numbers of partners. On a square lattice, 80 are the cells within 5.
+_LATTICE_PARTNERS = {1: 20, 2: 80, 3: 80}
+_NEAREST_LOCATIONS = 30
+_MOST_PARTNERS = 120
+
+
+@dataclass(frozen=True)
+class PairRule:
+    """Pairs within ``max_dist``, or of each location with its nearest ``neighbors``."""
+
+    max_dist: float | None = None
+    neighbors: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_dist is not None and self.neighbors is not None:
+            raise ValueError("Give max_dist or neighbors, not both.")
+        if self.max_dist is not None:
+            positive(self.max_dist, "max_dist")
+        if self.neighbors is not None:
+            whole(self.neighbors, "neighbors")
+
+    def settled(self, sites: Sites) -> "PairRule":
+        """Return this rule, or where it is empty one that bounds the pairs per site."""
+        if self.max_dist is not None or self.neighbors is not None:
+            return self
+        if on_lattice(sites):
+            partners = _LATTICE_PARTNERS[sites.dimension]
+            distances = np.sort(_lags(sites, partners * sites.spacing)[1])
+            return PairRule(float(distances[: partners // 2][-1]))
+        crowd = (sites.counts**2).sum() / len(sites)
+        nearest = np.clip(_MOST_PARTNERS // crowd, 4, _NEAREST_LOCATIONS)
+        return PairRule(neighbors=int(nearest))
+
+    def describe(self) -> str:
+        """Say in a few words what the rule is."""
+        if self.max_dist is None:
+            return f"{self.neighbors} neighbors"
+        return f"max_dist {self.max_dist:.5g}"
+
+
+def on_lattice(sites: Sites) -> bool:
+    """Whether the sites fill enough of a lattice to be paired lag by lag."""
+    return sites.filled > 0.35 and not sites.repeated
+
+
+def _lags(sites: Sites, radius: float) -> tuple[Array, Array]:
+    """Return the lags in one half-space within ``radius``, in cells, and lengths."""
+    assert sites.lattice is not None
+    spacing = sites.lattice.spacing
+    reach = np.minimum(radius // spacing, np.array(sites.lattice.shape) - 1).astype(int)
+    lags = np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach
+    lags = lags[len(lags) // 2 + 1 :]
+    distance = np.linalg.norm(lags * spacing, axis=1)
+    return lags[distance <= radius], distance[distance <= radius]
+
+
+def _refuse_excess(limit: str, count: float, cause: str) -> None:
+    size = f" ({16e-9 * count:,.1f} GB)" if limit == "max_pairs" else ""
+    enforce(
+        limit,
+        count,
+        f"{cause} gives about {count:,.0f} pairs{size}",
+        "Use a smaller max_dist or fewer neighbors; thin or aggregate crowded sites.",
+    )
+
+
+def _lattice_pairs(sites: Sites, radius: float, cause: str | None) -> LatticePairs:
+    assert sites.lattice is not None and sites.cell is not None
+    lags, distance = _lags(sites, radius)
+    shape = np.array(sites.lattice.shape)
+    if cause is not None:
+        count = np.prod(shape - np.abs(lags), axis=1).sum() * sites.filled
+        _refuse_excess("max_lattice_pairs", count, cause)
+    padded = shape + np.abs(lags).max(axis=0, initial=0)
+    strides = np.append(np.cumprod(padded[:0:-1])[::-1], 1).astype(np.intp)
+    anchors, steps = sites.cell @ strides, lags @ strides
+    occupant = np.full(anchors[-1] + steps.max(initial=0) + 1, -1)
+    occupant[anchors] = np.arange(len(sites))
+    lags = lags * sites.lattice.spacing
+    return LatticePairs(occupant, anchors, steps, lags, distance, len(sites))
+
+
+def partners_within(sites: Sites, radius: float) -> float:
+    """Estimate the mean number of other observations within ``radius`` of one."""
+    probes = sites.points[:: 1 + len(sites) // 500]
+    count = cKDTree(probes).count_neighbors(
+        sites.tree, radius, weights=(None, sites.counts.astype(float))
+    )
+    return float(count / len(probes) - 1)
+
+
+def _members(a: Array, b: Array, first: Array, counts: Array) -> tuple[Array, Array]:
+    """Expand pairs of runs of observations to all pairs of their members."""
+    link, place = expand(counts[a] * counts[b])
+    down, across = np.divmod(place, counts[b][link])
+    return first[a][link] + down, first[b][link] + across
+
+
+def _nearest(sites: Sites, neighbors: int) -> tuple[Array, Array]:
+    """Link each location to its nearest others, and to any tied with the last."""
+    points = sites.snap(sites.points[sites.first])
+    tree, count = cKDTree(points, balanced_tree=False), len(points)
+    neighbors = min(neighbors, count - 1)
+    spare = 1 if sites.lattice is None else 8 * sites.dimension
+
+    def search(part: slice) -> tuple[Array, Array]:
+        distance, found = tree.query(points[part], min(neighbors + spare + 1, count))
+        own = np.arange(part.start, part.stop, dtype=np.int32)[:, None]
+        keep = (distance <= distance[:, neighbors, None] + 3) & (found != own)
+        return np.broadcast_to(own, keep.shape)[keep], found[keep].astype(np.int32)
+
+    links = run_tasks(search, [(s,) for s in slices(count, 2**14)], "pairs")
+    a, b = (np.concatenate(side) for side in zip(*links))
+    return a, b
+
+
+def _linked(sites: Sites, a: Array, b: Array, cause: str) -> tuple[Array, Array]:
+    """Expand links between locations to pairs of observations."""
+    if not sites.repeated:
+        return a, b
+    links = ListedPairs.between(a, b, sites.points[sites.first])
+    crowded = np.flatnonzero(sites.counts > 1)
+    a, b = np.append(links.i, crowded), np.append(links.j, crowded)
+    _refuse_excess("max_pairs", float(sites.counts[a] @ sites.counts[b]), cause)
+    i, j = _members(a, b, sites.first, sites.counts)
+    return i[i < j], j[i < j]
+
+
+def find_pairs(
+    sites: Sites,
+    rule: PairRule,
+    groups: Array | None = None,
+    trials: Array | None = None,
+    weights: Callable[[Array], Any] | None = None,
+) -> Pairs:
+    """
+    Return the pairs that a settled rule selects.
+
+    All pairs within ``groups`` are added. An observation of several ``trials`` is
+    paired with itself. ``weights`` is a function of distance.
+    """
+    cause = rule.describe()
+    plain = groups is None and trials is None
+    pairs: Pairs
+    if rule.max_dist is not None and plain and on_lattice(sites):
+        pairs = _lattice_pairs(sites, sites.reach(rule.max_dist), cause)
+    else:
+        if rule.max_dist is not None:
+            radius = sites.reach(rule.max_dist)
+            count = partners_within(sites, radius) * len(sites) / 2
+            _refuse_excess("max_pairs", count, cause)
+            a, b = sites.tree.query_pairs(radius, output_type="ndarray").T
+        else:
+            assert rule.neighbors is not None
+            count = len(sites.first) * min(rule.neighbors, len(sites.first)) / 2
+            _refuse_excess("max_pairs", count, cause)
+            a, b = _nearest(sites, rule.neighbors)
+        i, j = _linked(sites, a, b, cause)
+        if groups is not None:
+            order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)
+            _refuse_excess("max_pairs", float(counts @ counts) / 2, "groups")
+            each = np.arange(len(counts))
+            a, b = _members(each, each, np.cumsum(counts) - counts, counts)
+            i, j = np.append(i, order[a[a < b]]), np.append(j, order[b[a < b]])
+        if trials is not None:
+            several = np.flatnonzero(trials > 1)
+            i, j = np.append(i, several), np.append(j, several)
+        pairs = ListedPairs.between(i, j, sites.points)
+    if not len(pairs):
+        least = sites.tree.query(sites.tree.data, k=2)[0][:, 1].min()
+        raise ValueError(
+            f"{cause} is below the smallest distance between sites, {least:.5g}, so "
+            "there are no pairs. Raise max_dist: it is in the units of the "
+            "coordinates (km with lonlat=True)."
+        )
+    return pairs if weights is None else _weighted(pairs, weights)
+
+
+def _weighted(pairs: Pairs, weights: Callable[[Array], Any]) -> Pairs:
+    if not callable(weights):
+        raise TypeError("pair_weights must be a function of an array of distances.")
+    values = np.asarray(weights(pairs.distance.copy()), dtype=float)
+    valid = np.isfinite(values).all() and values.min() >= 0 and values.max() > 0
+    if not valid or values.shape not in ((), pairs.distance.shape):
+        raise ValueError(
+            "pair_weights must return one finite, non-negative weight per distance, "
+            "not all zero. Repeated sites are pairs at distance 0."
+        )
+    return pairs.with_weights(np.broadcast_to(values, pairs.distance.shape))
+
+
+def sample_pairs(sites: Sites, max_dist: float, most: int) -> Pairs:
+    """Return the pairs within ``max_dist``, or a fixed sample of about ``most``."""
+    radius = sites.reach(max_dist)
+    if on_lattice(sites):
+        pairs = _lattice_pairs(sites, radius, None)
+        return pairs.thinned(most) if len(pairs.steps) else _no_pairs(sites)
+    share = most / max(partners_within(sites, radius) * len(sites) / 2, 1)
+    # Thinning the observations by s thins the pairs at every distance by s squared.
+    chance = np.random.default_rng(0).random(len(sites))
+    kept = np.flatnonzero(chance < np.sqrt(share))
+    a, b = cKDTree(sites.points[kept]).query_pairs(radius, output_type="ndarray").T
+    return ListedPairs.between(kept[a], kept[b], sites.points)
+
+
+def _no_pairs(sites: Sites) -> Pairs:
+    nothing = np.zeros(0, dtype=np.intp)
+    return ListedPairs.between(nothing, nothing, sites.points)

@@ -1,0 +1,258 @@
+"""
+Sets of unordered pairs of observations, served in cache-sized chunks.
+
+A set is cut into tiles, each a self-contained task over a contiguous span of
+observations, and a tile into chunks. On a lattice a chunk is a (lags, sites) array
+made on the fly; elsewhere it is a piece of a stored list. Code that broadcasts
+works on both.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from ..numerics.parallel import slices
+
+_CHUNK = 2**15
+_TILE = 2**18
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """
+    Pairs (i, j), in arrays that broadcast against each other.
+
+    ``lag`` gives the separation vectors, axis first; only anisotropy needs it.
+    """
+
+    i: Array
+    j: Array
+    distance: Array
+    weight: Array | None
+    lag: Callable[[], Array]
+
+    def flat(self, values: Array) -> Array:
+        """Spread values over the pairs, and merge the pair axes, which come last."""
+        lead = values.shape[: values.ndim - self.j.ndim]
+        return np.broadcast_to(values, lead + self.j.shape).reshape(*lead, self.j.size)
+
+    def totals(self, sites: Array, values: Array, size: int) -> Array:
+        """Sum each row of per-pair ``values`` to ``sites``, which is i or j."""
+        if sites.shape != self.j.shape:
+            values = values.sum(axis=-2)
+        rows = values.reshape(len(values), sites.size)
+        return np.array([np.bincount(sites.ravel(), row, size) for row in rows])
+
+    def weighted(self, values: Array) -> Array:
+        """Multiply by the pairs' weights."""
+        return values if self.weight is None else values * self.weight
+
+
+class Pairs(ABC):
+    """A set of pairs among ``size`` consecutive observations."""
+
+    size: int
+    distance: Array
+    weight: Array | None
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def chunks(self) -> Iterator[Chunk]:
+        """Yield the pairs."""
+
+    @abstractmethod
+    def _cut(self, pairs: int) -> list[tuple[slice, "Pairs"]]: ...
+
+    @abstractmethod
+    def thinned(self, most: int) -> "Pairs":
+        """Return a fixed pseudo-random subset of about ``most`` pairs at most."""
+
+    @abstractmethod
+    def with_weights(self, weight: Array) -> "Pairs":
+        """Attach a weight to each of ``distance``, and drop pairs that get none."""
+
+    @cached_property
+    def tiles(self) -> list[tuple[slice, "Pairs"]]:
+        """Spans of observations, each with its pairs numbered within the span."""
+        return self._cut(min(_TILE, max(_CHUNK, len(self) // 4 + 1)))
+
+    def tasks(self, shared: Any, *per_site: Array) -> list[tuple[Any, ...]]:
+        """Return a task per tile: its pairs, ``shared``, and its rows of each array."""
+        return [
+            (tile, shared, *(values[span] for values in per_site))
+            for span, tile in self.tiles
+        ]
+
+    def degrees(self, trials: Array | None = None, weighted: bool = True) -> Array:
+        """Return the (weighted) number of partners of one individual at each site."""
+        total = np.zeros(self.size)
+        for span, tile in self.tiles:
+            for chunk in tile.chunks():
+                i, j = chunk.i, chunk.j
+                weight = chunk.weighted(np.ones((1, *j.shape)))
+                weight = weight if weighted else weight > 0
+                for own, other in ((i, j), (j, i)):
+                    count = weight
+                    if trials is not None:
+                        partners = trials[span][other]
+                        count = weight * np.where(i == j, (partners - 1) / 2, partners)
+                    total[span] += chunk.totals(own, count, tile.size)[0]
+        return total
+
+    @property
+    def longest(self) -> float:
+        """The largest distance of a pair."""
+        return float(self.distance.max(initial=0))
+
+    @cached_property
+    def reach(self) -> float:
+        """The distance within which most pairs lie."""
+        return float(
+            np.quantile(self.distance[:: 1 + len(self.distance) // 10**5], 0.9)
+        )
+
+
+def _subset(length: int, count: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(length, count, replace=False))
+
+
+@dataclass(frozen=True, eq=False)
+class ListedPairs(Pairs):
+    """Pairs in a list sorted by i, with i <= j; indices count from ``base``."""
+
+    i: Array
+    j: Array
+    distance: Array
+    points: Array
+    weight: Array | None = None
+    base: int = 0
+
+    @classmethod
+    def between(cls, i: Array, j: Array, points: Array) -> "ListedPairs":
+        """Return the distinct pairs among those given."""
+        keys = np.minimum(i, j).astype(np.int64) * len(points) + np.maximum(i, j)
+        keys.sort()
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+        i, j = (x.astype(np.int32) for x in np.divmod(keys, len(points)))
+        distance = np.empty(len(keys))
+        for part in slices(len(keys), _TILE):
+            lag = points.take(j[part], axis=0) - points.take(i[part], axis=0)
+            distance[part] = np.sqrt(np.einsum("pd,pd->p", lag, lag))
+        return cls(i, j, distance, points)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.points)
+
+    def __len__(self) -> int:
+        return len(self.i)
+
+    def select(self, rows: Any) -> "ListedPairs":
+        """Return some of the pairs."""
+        weight = None if self.weight is None else self.weight[rows]
+        i, j, distance = self.i[rows], self.j[rows], self.distance[rows]
+        return replace(self, i=i, j=j, distance=distance, weight=weight)
+
+    def chunks(self) -> Iterator[Chunk]:
+        for part in slices(len(self), _CHUNK):
+            some = self.select(part)
+            i, j = some.i - np.intp(self.base), some.j - np.intp(self.base)
+
+            def lag(i: Array = i, j: Array = j) -> Array:
+                return (self.points.take(j, axis=0) - self.points.take(i, axis=0)).T
+
+            yield Chunk(i, j, some.distance, some.weight, lag)
+
+    def _cut(self, pairs: int) -> list[tuple[slice, Pairs]]:
+        tiles: list[tuple[slice, Pairs]] = []
+        for part in slices(len(self), pairs):
+            some = self.select(part)
+            span = slice(int(some.i[0]), int(some.j.max()) + 1)
+            tiles.append(
+                (span, replace(some, points=self.points[span], base=span.start))
+            )
+        return tiles
+
+    def thinned(self, most: int) -> Pairs:
+        return self if len(self) <= most else self.select(_subset(len(self), most))
+
+    def with_weights(self, weight: Array) -> "ListedPairs":
+        return replace(self, weight=weight).select(weight > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class LatticePairs(Pairs):
+    """
+    Each anchor site paired with whatever lies at a fixed set of lags from it.
+
+    ``occupant`` is the padded, flattened grid of observation numbers, with -1 where
+    there is none; ``anchors`` are positions in it, and ``steps`` the lags there.
+    """
+
+    occupant: Array
+    anchors: Array
+    steps: Array
+    lags: Array
+    distance: Array
+    size: int
+    weight: Array | None = None
+
+    @cached_property
+    def _count(self) -> int:
+        present = self.occupant >= 0
+        anchored = np.zeros(len(present), dtype=bool)
+        anchored[self.anchors] = True
+        return sum(np.count_nonzero(anchored[:-s] & present[s:]) for s in self.steps)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def chunks(self) -> Iterator[Chunk]:
+        for part in slices(len(self.anchors), _CHUNK / len(self.steps)):
+            cells = self.anchors[None, part]
+            i, j = self.occupant[cells], self.occupant.take(cells + self.steps[:, None])
+            present = j >= 0
+            weight = present * (1.0 if self.weight is None else self.weight[:, None])
+            np.copyto(j, i, where=~present)
+            yield Chunk(
+                i, j, self.distance[:, None], weight, lambda: self.lags.T[:, :, None]
+            )
+
+    def _cut(self, pairs: int) -> list[tuple[slice, Pairs]]:
+        tiles: list[tuple[slice, Pairs]] = []
+        per_anchor = max(len(self), 1) / len(self.anchors)
+        for part in slices(len(self.anchors), pairs / per_anchor + 1):
+            anchors = self.anchors[part]
+            grid = self.occupant[anchors[0] : anchors[-1] + self.steps.max() + 1]
+            span = slice(int(grid[0]), int(grid.max()) + 1)
+            tile = replace(
+                self,
+                occupant=grid - span.start,
+                anchors=anchors - anchors[0],
+                size=span.stop - span.start,
+            )
+            tiles.append((span, tile))
+        return tiles
+
+    def thinned(self, most: int) -> Pairs:
+        if len(self) <= most:
+            return self
+        count = max(1, len(self.anchors) * most // len(self))
+        return replace(self, anchors=self.anchors[_subset(len(self.anchors), count)])
+
+    def with_weights(self, weight: Array) -> Pairs:
+        keep = weight > 0
+        return replace(
+            self,
+            steps=self.steps[keep],
+            lags=self.lags[keep],
+            distance=self.distance[keep],
+            weight=weight[keep],
+        )

@@ -1,0 +1,186 @@
+"""Observations in space, in an order that does not depend on the order of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._typing import Array
+from ..numerics.ragged import run_starts
+from . import sphere
+from .lattice import Lattice, detect
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """
+    The places of n observations, sorted by their coordinates.
+
+    Attributes
+    ----------
+    points : (n, D) array
+        Positions whose Euclidean distances are the model's distances.
+    plane : (n, d) array
+        Positions on the map that is tiled, starting at zero.
+    location : (n,) array
+        Consecutive numbers of the distinct places.
+    lattice, cell
+        The grid and each observation's index on it, or None.
+    origin, axes
+        What `place` needs to put new coordinates among ``points``.
+    """
+
+    points: Array
+    plane: Array
+    location: Array
+    lattice: Lattice | None
+    cell: Array | None
+    origin: Array
+    axes: Array | None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, rows: Array) -> "Sites":
+        """Keep the sorted ``rows``, which must include every location."""
+        return replace(
+            self,
+            points=self.points[rows],
+            plane=self.plane[rows],
+            location=self.location[rows],
+            cell=None if self.cell is None else self.cell[rows],
+        )
+
+    def place(self, coords: Array) -> Array:
+        """Convert new coordinates to the frame of ``points``."""
+        points = coords if self.axes is None else sphere.embed(coords, self.axes)
+        return points - self.origin
+
+    @cached_property
+    def first(self) -> Array:
+        """The first observation at each location."""
+        return np.flatnonzero(run_starts(self.location))
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of observations at each location."""
+        return np.diff(self.first, append=len(self))
+
+    @property
+    def repeated(self) -> bool:
+        """Whether any location has several observations."""
+        return len(self.first) < len(self)
+
+    @cached_property
+    def extent(self) -> Array:
+        """The region's length along each axis; k cells of spacing h measure k h."""
+        if self.lattice is not None:
+            return self.lattice.spacing * self.lattice.shape
+        return self.plane.max(axis=0)
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the box around the points."""
+        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of axes along which the sites vary."""
+        varying = np.count_nonzero(self.plane.max(axis=0) > 1e-9 * self.diameter)
+        return int(varying if self.axes is None else min(varying, 2))
+
+    @cached_property
+    def filled(self) -> float:
+        """The share of the lattice's cells that are observed, or 0 off a lattice."""
+        if self.lattice is None:
+            return 0.0
+        return len(self.first) / float(np.prod(self.lattice.shape))
+
+    def snap(self, points: Array) -> Array:
+        """Round points to a fine grid, so that ties break alike in any units."""
+        return np.round(points * (2**30 / self.diameter))
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        """A search tree on the distinct locations."""
+        return cKDTree(self.points[self.first], balanced_tree=False)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance from a location to the nearest other one."""
+        if self.lattice is not None and self.filled > 0.3:
+            return float(self.lattice.spacing.min())
+        probes = self.tree.data[:: 1 + len(self.first) // 20_000]
+        typical = np.median(self.tree.query(probes, k=2)[0][:, 1])
+        return float(max(typical, 1e-9 * self.diameter))
+
+    def reach(self, distance: float) -> float:
+        """Return the search radius that finds all points within ``distance``."""
+        if self.axes is not None:
+            distance = sphere.chord(distance)
+        slack = 1e-9 if self.lattice is None else self.lattice.slack
+        rounding = 1e-15 * np.abs(self.origin).max() + 1e-11 * self.diameter
+        return float(min(distance, 2 * self.diameter) * (1 + slack) + rounding)
+
+    def sizes(self, size: Any, name: str) -> Array:
+        """Check one length, or one per axis, and return one per axis."""
+        axes = self.plane.shape[1]
+        try:
+            lengths = np.asarray(size, dtype=float).ravel()
+        except (TypeError, ValueError):
+            lengths = np.zeros(0)
+        if self.axes is not None and axes == 3 and len(lengths) == 2:
+            lengths = lengths.mean(keepdims=True)
+        if len(lengths) not in (1, axes) or not np.all(lengths > 0):
+            raise ValueError(
+                f"{name} must be one positive length, or one for each of the {axes} "
+                f"axes, in the units of the coordinates; got {size!r}."
+            )
+        return np.broadcast_to(np.minimum(lengths, 1e6 * self.diameter), axes).copy()
+
+    def tiles(self, size: Array) -> Array:
+        """Return each observation's index in a tiling from the smallest coordinates."""
+        if self.lattice is not None and self.cell is not None:
+            position = self.cell / self.lattice.cells(size)
+        else:
+            position = self.plane / size
+        return np.floor(position + 1e-7).astype(np.intp)
+
+
+def locate(
+    coords: Array, lonlat: bool = False, ties: Sequence[Array] = ()
+) -> tuple[Sites, Array]:
+    """
+    Sort observations by place, then by the columns ``ties``.
+
+    Returns the sites, and the rows of ``coords`` in the sites' order.
+    """
+    if lonlat:
+        coords = sphere.unwrap(coords)
+    if not np.ptp(coords, axis=0).any():
+        raise ValueError(
+            "coords are the same in every row, so there is no space to model. Check "
+            "that coords names the location columns."
+        )
+    lattice, cell = (None if lonlat else detect(coords)) or (None, None)
+    keys = coords if cell is None else cell
+    order = np.lexsort(keys.T[::-1])
+    starts = run_starts(keys[order])
+    if len(ties) and not starts.all():
+        order = np.lexsort([*ties[::-1], *keys.T[::-1]])
+    coords, location = coords[order], np.cumsum(starts) - 1
+    if lattice is not None and cell is not None:
+        points = cell[order] * lattice.spacing
+        sites = Sites(
+            points, points, location, lattice, cell[order], lattice.origin, None
+        )
+        return sites, order
+    axes = sphere.local_axes(coords[starts]) if lonlat else None
+    points = coords if axes is None else sphere.embed(coords, axes)
+    plane = points if axes is None else sphere.flatten(points)
+    origin = points.min(axis=0)
+    plane = plane - plane.min(axis=0)
+    return Sites(points - origin, plane, location, None, None, origin, axes), order

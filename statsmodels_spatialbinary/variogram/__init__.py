@@ -1,0 +1,1 @@
+"""Estimating equations for the variogram. Private."""
