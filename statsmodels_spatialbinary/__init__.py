@@ -9,3 +9,4 @@ ibee = formula_interface(IBEE, "ibee")
 nngee = formula_interface(NeighborGEE, "nngee")
 pairwise_probit = formula_interface(PairwiseProbit, "pairwise_probit")
 __version__ = "0.1.0"
+from .base.functions import simulate, window_cov

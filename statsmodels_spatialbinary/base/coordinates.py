@@ -107,6 +107,29 @@ def check_degrees(values: Array, names: list[str], lonlat: bool) -> None:
         )
 
 
+def complete_coords(
+    coords: Any, lonlat: bool, index: pd.Index | None = None
+) -> tuple[Array, bool, pd.Index]:
+    """Read coordinates that stand alone, or that go with values under ``index``."""
+    if np.ndim(coords) == 0 or all(isinstance(name, str) for name in np.asarray(coords)[:3]):
+        raise ValueError("coords must be the coordinates themselves, not column names.")
+    if index is None:
+        own = isinstance(coords, pd.Series | pd.DataFrame)
+        index = coords.index if own else pd.RangeIndex(len(coords))
+    if isinstance(coords, list | tuple):
+        coords = np.asarray(coords)
+    frame, lonlat = resolve_coords(coords, Table(pd.DataFrame(index=index)), lonlat)
+    return _complete(frame, lonlat), lonlat, index
+
+
+def _complete(frame: pd.DataFrame, lonlat: bool) -> Array:
+    values = coordinate_values(frame, lonlat)
+    if np.isnan(values).any():
+        raise ValueError("coords have missing values. Drop those rows first.")
+    check_degrees(values, [str(name) for name in frame.columns], lonlat)
+    return values
+
+
 def coords_of_model(model: Any, coords: Any, lonlat: bool) -> tuple[Array, bool]:
     """Return coordinates for the rows that a stock statsmodels model kept."""
     data, kept = model.data, len(model.endog)
@@ -146,10 +169,4 @@ def coords_of_model(model: Any, coords: Any, lonlat: bool) -> tuple[Array, bool]
         frame = frame.iloc[np.delete(np.arange(len(frame)), dropped)]
     elif len(frame) != kept:
         frame = aligned(frame, index, "coords")
-    values = coordinate_values(frame, lonlat)
-    if np.isnan(values).any():
-        raise ValueError(
-            "coords are missing for some rows of the model. Drop those rows and refit."
-        )
-    check_degrees(values, [str(name) for name in frame.columns], lonlat)
-    return values, lonlat
+    return _complete(frame, lonlat), lonlat

@@ -12,7 +12,8 @@ from .._typing import Array
 from ..inference.equations import Equations
 from ..latent.correlation import Correlation, with_values
 from ..latent.dependence import Dependence
-from ..latent.fitting import fit_latent, restrained
+from ..latent.fitting import fit_latent
+from ..latent.inferential import for_inference
 from ..latent.margins import Margin
 from ..latent.model import LatentModel
 from ..latent.parameters import Parameter, to_internal, to_natural
@@ -138,18 +139,18 @@ class Estimator(ABC):
         return 0.0 if name is None else values[name]
 
     def latent(self, estimate: Estimate, cautious: bool = False) -> LatentModel:
-        """Return the fitted latent model; see `restrained` for ``cautious``."""
+        """Return the fitted latent model; see `for_inference` for ``cautious``."""
         sample, eta = self.sample, self.eta(estimate)
         if estimate.latent_params is None:
-            values, estimate.clear, _ = fit_latent(
-                self.dependence, lambda: self.pairs, self.margin, sample.y, eta
-            )
+            values, estimate.clear = fit_latent(self.dependence, self.pairs, self.margin, sample.y, eta)
             estimate.latent_params = values
         values = estimate.latent_params
         corr = with_values(self.corr, values)
+        if cautious and self.dependence.parameters:
+            corr = for_inference(values, self.dependence, estimate.clear, self.pairs, sample.sites, sample.design)
         return LatentModel(
             sample.sites,
-            restrained(corr, self.dependence, estimate.clear) if cautious else corr,
+            corr,
             self.margin,
             eta,
             self.dispersion(values),

@@ -77,7 +77,8 @@ def _largest(names: list[str], sizes: Array) -> list[str]:
     return [n for n, s in zip(names, np.abs(sizes)) if s > 1e-4 * np.abs(sizes).max()]
 
 
-def _orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
+def orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
+    """Return `Sample`'s design and basis, or name the collinear columns."""
     n, p = exog.shape
     norms = np.linalg.norm(exog, axis=0)
     if not norms.all():
@@ -102,7 +103,7 @@ def _orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
     return exog @ basis, basis
 
 
-def _renumbered(labels: Array) -> Array:
+def renumbered(labels: Array) -> Array:
     """Number labels by first appearance, so that their names do not matter."""
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
@@ -142,7 +143,7 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
         sites, order, kind = sites.take(first), order[first], np.arange(len(first))
     else:
         unit[order] = np.arange(n)
-    design, basis = _orthonormal(inputs.exog[order], inputs.exog_names)
+    design, basis = orthonormal(inputs.exog[order], inputs.exog_names)
     return Sample(
         sites,
         y,
@@ -153,5 +154,5 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
         unit,
         kind,
         trials,
-        **{name: _renumbered(codes[order]) for name, codes in labels.items()},
+        **{name: renumbered(codes[order]) for name, codes in labels.items()},
     )

@@ -6,32 +6,32 @@ import numpy as np
 
 from .._typing import Array
 from ..inference.equations import binning_matrix
+from ..numerics.linalg import summing_matrix
 from ..numerics.parallel import slices
-from ..numerics.ragged import padded_runs, run_starts
-from ..space.pairs import Pairs
+from ..space.pairs import Chunk, Pairs
 from .chunks import PairChunk, Setting
 
-_RUN = 64
-_COLUMNS = 256
-_IN_CACHE = 2**17
+_COLUMNS = 128
+_IN_CACHE = 2**19
 
 
 def _add_products(
-    total: Array, weights: Array, i: Array, j: Array, labels: Array, slabs: list[Array]
+    total: Array, weights: Array, chunk: Chunk, labels: Array, slabs: list[Array]
 ) -> None:
     """Add weights e_i e_j to the bin of i, for each column of residuals e."""
-    pairs, real, bins = padded_runs(labels[i], _RUN)
-    weights = (weights.astype(np.float32).take(pairs, axis=1) * real).swapaxes(0, 1)
-    i, j, column = i[pairs], j[pairs], 0
-    first = np.flatnonzero(run_starts(bins))
+    pairs, real, i = chunk.by_anchor()
+    weights = chunk.flat(weights).astype(np.float32).take(pairs, axis=1) * real
+    weights, j = np.ascontiguousarray(weights.swapaxes(0, 1)), chunk.j.take(pairs)
+    met, local = np.unique(labels[i], return_inverse=True)
+    summing, column = summing_matrix(local, len(met), np.float32), 0
     for slab in slabs:
         width = slab.shape[1]
-        sums = np.empty((len(pairs), weights.shape[1], width), dtype=np.float32)
-        for part in slices(len(pairs), _IN_CACHE / (_RUN * width)):
-            products = slab.take(i[part], axis=0)
-            products *= slab.take(j[part], axis=0)
-            np.matmul(weights[part], products, out=sums[part])
-        total[bins[first], :, column : column + width] += np.add.reduceat(sums, first)
+        sums = np.empty((len(i), weights.shape[1], width), dtype=np.float32)
+        for part in slices(len(i), _IN_CACHE / (j.shape[1] * width)):
+            np.matmul(weights[part], slab.take(j[part], axis=0), out=sums[part])
+            sums[part] *= slab.take(i[part], axis=0)[:, None]
+        binned = summing @ sums.reshape(len(i), -1)
+        total[met, :, column : column + width] += binned.reshape(len(met), -1, width)
         column += width
 
 
@@ -83,9 +83,7 @@ def quadratic_tile(
         linear += chunk.totals(chunk.i, a, tile.size) + chunk.totals(
             chunk.j, b, tile.size
         )
-        _add_products(
-            total, chunk.flat(c), chunk.flat(chunk.i), chunk.j.ravel(), labels, slabs
-        )
+        _add_products(total, c, chunk, labels, slabs)
     return bins, total, constant.T, linear.T, information
 
 

@@ -88,6 +88,8 @@ class PearsonEstimator(Estimator):
         )
         if dependence.parameters:
             self._add_dependence(estimate, y, alternate)
+        else:
+            estimate.latent_params = estimate.dep_params
         return estimate
 
     def _add_dependence(self, estimate: Estimate, y: Array, alternated: bool) -> None:
@@ -96,8 +98,8 @@ class PearsonEstimator(Estimator):
             screen = Screen(pairs, *self.margin.normal_scores(y, eta, 0.0))
             clear = screen.clear(with_values(self.corr, estimate.dep_params))
         else:
-            values, clear, _ = fit_latent(
-                self.dependence, lambda: pairs, self.margin, y, eta
+            values, clear = fit_latent(
+                self.dependence, pairs, self.margin, y, eta
             )
             estimate.dep_params = estimate.latent_params = values
             estimate.clear = clear

@@ -11,7 +11,7 @@ from ..numerics import bivariate
 from ..numerics.parallel import add_up, run_tasks
 from ..numerics.solvers import TOLERANCE, Solution, maximize
 from ..space.pairs import Chunk, Pairs
-from .correlation import Correlation, decay_distance, scaled_distance, with_values
+from .correlation import Correlation, scaled_distance, with_values
 from .dependence import Dependence
 from .margins import Bernoulli, Margin
 from .parameters import box_of, to_internal
@@ -83,19 +83,6 @@ class Screen:
         return self.fit(corr)[1] > _CLEAR_EVIDENCE
 
 
-def restrained(corr: Any, dependence: Dependence, clear: bool) -> Correlation:
-    """
-    Shorten an estimated range that the data do not support.
-
-    Under independence a fit can end at a tiny sill with a huge range, which would
-    inflate a simulated variance many times over.
-    """
-    if clear or "range" not in dependence.names:
-        return corr
-    shrink = min(1, 3 * dependence.spacing / decay_distance(corr, 0.05))
-    return with_values(corr, {"range": corr.range * shrink})
-
-
 def _tile_sums(
     tile: Pairs, shared: tuple[Kernel, Dependence, Array], *per_site: Array
 ) -> list[Any]:
@@ -158,20 +145,17 @@ def _normal_kernel(chunk: Chunk, r: Array, z: Array) -> tuple[Array, Array, Arra
 
 def fit_latent(
     dependence: Dependence,
-    get_pairs: Callable[[], Pairs],
+    pairs: Pairs,
     margin: Margin,
     y: Array,
     eta: Array,
-) -> tuple[dict[str, float], bool, bool]:
+) -> tuple[dict[str, float], bool]:
     """
     Fit the correlation by exact pairwise likelihood, on a bounded sample of pairs.
 
     The margin is Bernoulli, or Gaussian with unit variance. Returns the values,
-    whether dependence is clear, and whether the fit converged.
+    and whether dependence is clear.
     """
-    if not dependence.parameters:
-        return dependence.values(np.zeros(0)), True, True
-    pairs = get_pairs()
     screen = Screen(pairs, *margin.normal_scores(y, eta, 1.0))
     kernel: Kernel = _normal_kernel
     per_site: tuple[Array, ...] = (y - eta,)
@@ -183,8 +167,4 @@ def fit_latent(
     sample = pairs.thinned(_FITTING_PAIRS)
     solution = fit_pairs(kernel, dependence, sample, per_site, start, tolerance=1e-10)
     values = dependence.values(solution.x)
-    return (
-        values,
-        screen.clear(with_values(dependence.corr, values)),
-        solution.converged,
-    )
+    return values, screen.clear(with_values(dependence.corr, values))

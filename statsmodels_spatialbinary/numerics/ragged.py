@@ -32,14 +32,13 @@ def label_rows(table: Array) -> tuple[Array, Array]:
 
 def padded_runs(labels: Array, length: int) -> tuple[Array, Array, Array]:
     """
-    Pack positions into rows of ``length`` that each hold one label only.
+    Pack the positions of sorted labels into rows of ``length``, one label to a row.
 
     Returns the positions, a mask of those that are not padding, and the rows' labels.
     """
-    order = np.argsort(labels, kind="stable")
-    first = np.flatnonzero(run_starts(labels[order]))
+    first = np.flatnonzero(run_starts(labels))
     counts = np.diff(first, append=len(labels))
     run, piece = expand(-(-counts // length))
     place = piece[:, None] * length + np.arange(length)
     real = place < counts[run, None]
-    return order[first[run, None] + place * real], real, labels[order[first]][run]
+    return first[run, None] + place * real, real, labels[first][run]

@@ -17,8 +17,10 @@ import numpy as np
 
 from .._typing import Array
 from ..numerics.parallel import slices
+from ..numerics.ragged import padded_runs, run_starts
 
-_CHUNK = 2**15
+# Large enough that threads seldom wait for the interpreter lock.
+_CHUNK = 2**17
 _TILE = 2**18
 
 
@@ -47,6 +49,14 @@ class Chunk:
             values = values.sum(axis=-2)
         rows = values.reshape(len(values), sites.size)
         return np.array([np.bincount(sites.ravel(), row, size) for row in rows])
+
+    def by_anchor(self) -> tuple[Array, Array, Array]:
+        """Arrange the pairs in rows that share i; see `padded_runs`."""
+        if self.i.shape != self.j.shape:
+            pairs = np.arange(self.j.size).reshape(self.j.shape).T
+            return pairs, np.ones((1, 1), dtype=bool), self.i[0]
+        typical = len(self.i) / np.count_nonzero(run_starts(self.i))
+        return padded_runs(self.i, int(np.clip(0.7 * typical, 4, 64)))
 
     def weighted(self, values: Array) -> Array:
         """Multiply by the pairs' weights."""
@@ -119,7 +129,8 @@ class Pairs(ABC):
         )
 
 
-def _subset(length: int, count: int) -> Array:
+def fixed_subset(length: int, count: int) -> Array:
+    """Return the same sorted pseudo-random sample of positions on every call."""
     return np.sort(np.random.default_rng(0).choice(length, count, replace=False))
 
 
@@ -181,7 +192,7 @@ class ListedPairs(Pairs):
         return tiles
 
     def thinned(self, most: int) -> Pairs:
-        return self if len(self) <= most else self.select(_subset(len(self), most))
+        return self if len(self) <= most else self.select(fixed_subset(len(self), most))
 
     def with_weights(self, weight: Array) -> "ListedPairs":
         return replace(self, weight=weight).select(weight > 0)
@@ -245,7 +256,7 @@ class LatticePairs(Pairs):
         if len(self) <= most:
             return self
         count = max(1, len(self.anchors) * most // len(self))
-        return replace(self, anchors=self.anchors[_subset(len(self.anchors), count)])
+        return replace(self, anchors=self.anchors[fixed_subset(len(self.anchors), count)])
 
     def with_weights(self, weight: Array) -> Pairs:
         keep = weight > 0

@@ -1,0 +1,119 @@
+"""Simulated designs, and a runner, shared by the studies."""
+
+import argparse
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import ndtr
+
+import statsmodels_spatialbinary as sb
+
+FORMULA = "event ~ noise + smooth"
+COORDS = ["row", "col"]
+
+
+def exponential(sill, rho):
+    return sb.Exponential(sill=sill, range=-1 / np.log(rho))
+
+
+def lattice(rows, cols):
+    return np.indices((rows, cols)).reshape(2, -1).T.astype(float)
+
+
+def clumps():
+    """Return 1,500 points in 30 clumps of unequal size on a 100 x 100 square."""
+    rng = np.random.default_rng(11)
+    centres = rng.uniform(0, 100, (30, 2))
+    member = rng.choice(30, 1500, p=rng.dirichlet(np.full(30, 3.0)))
+    return centres[member] + rng.normal(scale=2.5, size=(1500, 2))
+
+
+def covariates(coords, seed=1):
+    """Return white noise, and a smooth surface with a few hills across the region."""
+    rng = np.random.default_rng(seed)
+    waves = rng.normal(scale=6, size=(2, 40)) / np.ptp(coords, axis=0).max()
+    smooth = np.cos(coords @ waves + rng.uniform(0, 2 * np.pi, 40)).sum(axis=1)
+    return pd.DataFrame(
+        {
+            "row": coords[:, 0],
+            "col": coords[:, 1],
+            "noise": rng.normal(size=len(coords)),
+            "smooth": (smooth - smooth.mean()) / smooth.std(),
+        }
+    )
+
+
+@dataclass
+class Design:
+    coords: np.ndarray
+    corr: sb.Correlation
+    beta: tuple = (-0.3, 0.5, 0.4)
+
+    def draw(self, seed):
+        """Return a data set. The covariates are the same in all of them."""
+        data = covariates(self.coords)
+        eta = self.beta[0] + data[["noise", "smooth"]].to_numpy() @ self.beta[1:]
+        data["event"] = sb.simulate(ndtr(eta), self.coords, self.corr, rng=seed)[:, 0]
+        return data
+
+
+DESIGNS = {
+    "24 x 24": Design(lattice(24, 24), exponential(0.8, 0.6)),
+    "48 x 48": Design(lattice(48, 48), exponential(0.66, 0.77)),
+    "clumped": Design(clumps(), sb.Exponential(sill=0.7, range=3)),
+    "independent": Design(lattice(40, 40), sb.Exponential(sill=0, range=1)),
+    "rare": Design(lattice(80, 75), exponential(0.8, 0.6), (-1.953, 0.5, 0.4)),
+    "Matern truth": Design(lattice(40, 40), sb.Matern(sill=0.8, range=3, nu=2.5)),
+}
+
+
+def parser(description, datasets):
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--datasets", type=int, default=datasets)
+    result.add_argument("--jobs", type=int, default=-1)
+    return result
+
+
+def _quietly(task, *arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return task(*arguments)
+
+
+def replicate(task, options, *arguments):
+    """Collect the records that ``task(seed, *arguments)`` returns for each seed."""
+    calls = (delayed(_quietly)(task, s, *arguments) for s in range(options.datasets))
+    return pd.DataFrame([row for rows in Parallel(options.jobs)(calls) for row in rows])
+
+
+def interval_records(result, truth, **labels):
+    """Return one record for each parameter whose true value is known."""
+    limits = result.conf_int()
+    return [
+        labels
+        | {
+            "parameter": name,
+            "error": result.params[name] - value,
+            "half": (limits.loc[name, 1] - limits.loc[name, 0]) / 2,
+            "covers": limits.loc[name, 0] <= value <= limits.loc[name, 1],
+            "converged": getattr(result, "converged", True),
+        }
+        for name, value in truth.items()
+        if name in limits.index
+    ]
+
+
+def summarise(records, by):
+    """Return coverage, RMSE, and mean half-width over 1.96 true SDs."""
+    groups = records.groupby([*by, "parameter"], sort=False)
+    return pd.DataFrame(
+        {
+            "coverage": groups["covers"].mean(),
+            "width": groups["half"].mean() / (1.96 * groups["error"].std()),
+            "rmse": groups["error"].agg(lambda error: np.sqrt(np.mean(error**2))),
+            "converged": groups["converged"].mean(),
+        }
+    )
