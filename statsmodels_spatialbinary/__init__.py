@@ -1,12 +1,90 @@
-from .base.model import formula_interface
-from .composite.model import PairwiseProbit
-from .gee.models import IBEE, IEE, NeighborGEE
-from .gee.cov_struct import PearsonBlocks
-from .latent.correlation import *
+"""
+Regression on spatially correlated binary data, for statsmodels.
 
-iee = formula_interface(IEE, "iee")
-ibee = formula_interface(IBEE, "ibee")
-nngee = formula_interface(NeighborGEE, "nngee")
-pairwise_probit = formula_interface(PairwiseProbit, "pairwise_probit")
-__version__ = "0.1.0"
+The names in ``__all__`` and ``datasets.make_forest`` are the public interface.
+Modules and subpackages are private, and may change.
+"""
+
+from . import datasets
+from ._checks import DataWarning, InferenceWarning, LimitError, SeparationError
+from ._limits import limits
 from .base.functions import simulate, window_cov
+from .base.model import formula_interface as _formula_interface
+from .base.raw import (
+    ROCCurve,
+    distance_weighted_average,
+    empirical_correlogram,
+    empirical_lorelogram,
+    empirical_variogram,
+    roc_curve,
+)
+from .base.results import SpatialResults
+from .composite.cross_ratio import CrossRatioLogit, CrossRatioResults
+from .composite.geocopula import GeoCopula
+from .composite.model import PairwiseProbit
+from .composite.results import CompositeResults
+from .gee.cov_struct import PearsonBlocks
+from .gee.efficiency import efficiency
+from .gee.models import IBEE, IEE, NeighborGEE
+from .gee.results import SpatialGEEResults
+from .latent.correlation import (
+    Correlation,
+    Exponential,
+    Matern,
+    PoweredExponential,
+    Spherical,
+)
+from .variogram.model import VariogramGEE, VariogramResults
+
+__version__ = "0.1.0"
+
+iee = _formula_interface(IEE, "iee")
+ibee = _formula_interface(IBEE, "ibee")
+nngee = _formula_interface(NeighborGEE, "nngee")
+pairwise_probit = _formula_interface(PairwiseProbit, "pairwise_probit")
+geocopula = _formula_interface(GeoCopula, "geocopula")
+cross_ratio = _formula_interface(CrossRatioLogit, "cross_ratio")
+variogram_gee = _formula_interface(VariogramGEE, "variogram_gee")
+
+__all__ = [
+    "IBEE",
+    "IEE",
+    "CompositeResults",
+    "Correlation",
+    "CrossRatioLogit",
+    "CrossRatioResults",
+    "DataWarning",
+    "Exponential",
+    "GeoCopula",
+    "InferenceWarning",
+    "LimitError",
+    "Matern",
+    "NeighborGEE",
+    "PairwiseProbit",
+    "PearsonBlocks",
+    "PoweredExponential",
+    "ROCCurve",
+    "SeparationError",
+    "SpatialGEEResults",
+    "SpatialResults",
+    "Spherical",
+    "VariogramGEE",
+    "VariogramResults",
+    "cross_ratio",
+    "datasets",
+    "distance_weighted_average",
+    "efficiency",
+    "empirical_correlogram",
+    "empirical_lorelogram",
+    "empirical_variogram",
+    "geocopula",
+    "ibee",
+    "iee",
+    "limits",
+    "nngee",
+    "pairwise_probit",
+    "roc_curve",
+    "simulate",
+    "variogram_gee",
+    "window_cov",
+]

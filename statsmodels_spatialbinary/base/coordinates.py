@@ -111,7 +111,9 @@ def complete_coords(
     coords: Any, lonlat: bool, index: pd.Index | None = None
 ) -> tuple[Array, bool, pd.Index]:
     """Read coordinates that stand alone, or that go with values under ``index``."""
-    if np.ndim(coords) == 0 or all(isinstance(name, str) for name in np.asarray(coords)[:3]):
+    if np.ndim(coords) == 0 or all(
+        isinstance(name, str) for name in np.asarray(coords)[:3]
+    ):
         raise ValueError("coords must be the coordinates themselves, not column names.")
     if index is None:
         own = isinstance(coords, pd.Series | pd.DataFrame)

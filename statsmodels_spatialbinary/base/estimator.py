@@ -142,12 +142,21 @@ class Estimator(ABC):
         """Return the fitted latent model; see `for_inference` for ``cautious``."""
         sample, eta = self.sample, self.eta(estimate)
         if estimate.latent_params is None:
-            values, estimate.clear = fit_latent(self.dependence, self.pairs, self.margin, sample.y, eta)
+            values, estimate.clear = fit_latent(
+                self.dependence, self.pairs, self.margin, sample.y, eta
+            )
             estimate.latent_params = values
         values = estimate.latent_params
         corr = with_values(self.corr, values)
         if cautious and self.dependence.parameters:
-            corr = for_inference(values, self.dependence, estimate.clear, self.pairs, sample.sites, sample.design)
+            corr = for_inference(
+                values,
+                self.dependence,
+                estimate.clear,
+                self.pairs,
+                sample.sites,
+                sample.design,
+            )
         return LatentModel(
             sample.sites,
             corr,

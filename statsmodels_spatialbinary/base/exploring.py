@@ -1,2 +1,457 @@
+"""Diagnostics of a fit, as tidy frames and as plots."""
+
+import importlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import DEFAULT_SEED, as_seed, one_of, positive, whole
+from .._typing import Array
+from ..diagnostics.binned import MOST_PAIRS, BinnedPairs
+from ..diagnostics.curves import (
+    BinaryCovariance,
+    Curves,
+    latent_covariance,
+    least_squares,
+)
+from ..inference.covariance import windowed
+from ..inference.window import default_window, window_ladder
+from ..latent.correlation import decay_distance, scaled_distance, values_of, with_values
+from ..latent.dependence import Dependence
+from ..numerics.parallel import running
+from ..numerics.ragged import label_rows
+from ..space.windows import checked_window
+
+_ENVELOPE_DRAWS = 39
+
+
+def graphics() -> Any:
+    """Import the plots, which need the optional matplotlib, on first use."""
+    return importlib.import_module("..graphics", __package__)
+
+
 class Exploring:
-    pass
+    """The diagnostic methods of `SpatialResults`."""
+
+    model: Any
+    params: Array
+    resid_pearson: Any
+    _estimate: Any
+    _cov_options: Any
+
+    def _reach(self, level: float) -> float:
+        """Return the distance beyond which the fitted dependence is below ``level``."""
+        return decay_distance(
+            with_values(self.model.corr, self._estimate.dep_params), level
+        )
+
+    def _fitted_association(
+        self, table: pd.DataFrame
+    ) -> tuple[BinaryCovariance, Array]:
+        """Return the fitted association in each bin, and how it gives a covariance."""
+        values = self._estimate.dep_params
+        corr: Any = with_values(self.model.corr, values)
+        distance = table["distance"].to_numpy()
+        angles = np.radians(
+            table["direction"].to_numpy()[None]
+            if "direction" in table
+            else np.arange(0, 180, 10)[:, None]
+        )
+        lag = np.stack([np.cos(angles) * distance, np.sin(angles) * distance])
+        h = np.atleast_2d(scaled_distance(corr, distance, lambda: lag))
+        r = corr.sill * corr.shape(h).mean(axis=0) + values.get("cluster", 0) * (
+            distance == 0
+        )
+        return latent_covariance, r
+
+    def _curves(
+        self, max_dist: float | None, bins: Any, directions: Any, nsim: int
+    ) -> Curves:
+        estimator = self.model._estimator
+        sample = estimator.sample
+        most = MOST_PAIRS if whole(nsim, "nsim", 0) == 0 else MOST_PAIRS // 2
+        reach = 1.25 * self._reach(0.05)
+        pairs = BinnedPairs.of(
+            sample.sites, max_dist, bins, directions, sample.trials, reach, most
+        )
+        dispersion = estimator.dispersion(self._estimate.dep_params)
+        return Curves(
+            pairs, estimator.margin, estimator.eta(self._estimate), dispersion
+        )
+
+    def _tabulate(
+        self,
+        curves: Curves,
+        name: str,
+        statistic: Any,
+        fitted: Array,
+        nsim: int,
+        rng: Any,
+    ) -> pd.DataFrame:
+        estimator = self.model._estimator
+        table = curves.pairs.table.assign(
+            **{name: statistic(estimator.sample.y)}, fitted=fitted
+        )
+        if nsim:
+            with running():
+                draws = estimator.latent(self._estimate).draw(nsim, as_seed(rng))
+                simulated = pd.DataFrame([statistic(y.astype(float)) for y in draws.T])
+            table["lower"] = simulated.quantile(0.025, interpolation="lower")
+            table["upper"] = simulated.quantile(0.975, interpolation="higher")
+        return table
+
+    def correlogram(
+        self,
+        max_dist: float | None = None,
+        bins: Any = None,
+        *,
+        nsim: int = 0,
+        rng: Any = DEFAULT_SEED,
+    ) -> pd.DataFrame:
+        """
+        Return the empirical correlogram on the latent scale.
+
+        Beyond 1.5 million pairs, a fixed sample of them is used.
+
+        Parameters
+        ----------
+        max_dist : float, optional
+            The largest distance; by default from the fitted range and the region.
+        bins : int or array_like, optional
+            The number of bins, or their edges. On a lattice the default is whole lags.
+        nsim : int, default 0
+            Simulations from the fit for a pointwise 95% envelope, ``lower`` and
+            ``upper``.
+        rng : int or Generator, optional
+            Seeds them.
+
+        Returns
+        -------
+        DataFrame
+            Each bin's mean ``distance``, ``npairs``, ``correlation``, the model's
+            ``fitted`` value, and the ``least_squares`` curve, whose parameters are
+            in ``attrs["least_squares"]``. For binary data ``pearson`` is Oman et
+            al.'s approximation to ``correlation``.
+        """
+        curves, sample = (
+            self._curves(max_dist, bins, None, nsim),
+            self.model._estimator.sample,
+        )
+        covariance, fitted = self._fitted_association(curves.pairs.table)
+        if covariance is not latent_covariance:
+            fitted = curves.correlation(curves.implied(covariance, fitted))
+        table = self._tabulate(
+            curves, "correlation", curves.correlogram, fitted, nsim, rng
+        )
+        if curves.margin.binary:
+            table["pearson"] = curves.pearson_correlation(curves.products(sample.y))
+        return with_least_squares(table, self.model.corr, sample.sites)
+
+    def lorelogram(
+        self,
+        max_dist: float | None = None,
+        bins: Any = None,
+        *,
+        nsim: int = 0,
+        rng: Any = DEFAULT_SEED,
+    ) -> pd.DataFrame:
+        """
+        Return the empirical log cross-ratio of binary responses, by distance.
+
+        Parameters
+        ----------
+        max_dist, bins, nsim, rng
+            As for `correlogram`.
+
+        Returns
+        -------
+        DataFrame
+            Each bin's ``distance`` and ``npairs``; the log cross-ratio ``adjusted``
+            for the fitted means, with the model's ``fitted`` value; and the ``raw``
+            one of the pooled 2 x 2 table, which includes the covariates' pattern.
+        """
+        if not self.model._margin.binary:
+            raise ValueError(
+                "lorelogram needs binary responses. Use correlogram or variogram."
+            )
+        curves = self._curves(max_dist, bins, None, nsim)
+        fitted = curves.log_cross_ratio(
+            curves.implied(*self._fitted_association(curves.pairs.table))
+        )
+        table = self._tabulate(
+            curves,
+            "adjusted",
+            lambda y: curves.log_cross_ratio(curves.products(y)),
+            fitted,
+            nsim,
+            rng,
+        )
+        return table.assign(raw=curves.table_log_ratio(self.model._estimator.sample.y))
+
+    def variogram(
+        self,
+        max_dist: float | None = None,
+        bins: Any = None,
+        *,
+        directions: Any = None,
+        nsim: int = 0,
+        rng: Any = DEFAULT_SEED,
+    ) -> pd.DataFrame:
+        """
+        Return the empirical semivariogram of the Pearson residuals.
+
+        Parameters
+        ----------
+        max_dist, bins, nsim, rng
+            As for `correlogram`.
+        directions : int or sequence of float, optional
+            A number of evenly spaced directions, or angles in degrees from the first
+            axis. Each takes the pairs nearest to it, within 22.5 degrees.
+
+        Returns
+        -------
+        DataFrame
+            Each bin's ``distance``, ``npairs``, ``semivariance`` and the model's
+            ``fitted`` value, after its ``direction`` if any.
+        """
+        curves = self._curves(max_dist, bins, directions, nsim)
+        fitted = curves.implied_variogram(*self._fitted_association(curves.pairs.table))
+        return by_direction(
+            self._tabulate(curves, "semivariance", curves.variogram, fitted, nsim, rng)
+        )
+
+    def pearson_gof(self, spacing: float | None = None) -> pd.DataFrame:
+        """
+        Return Pearson's chi-square, overall and on sites that lie far apart.
+
+        Parameters
+        ----------
+        spacing : float, optional
+            The mesh of the grid to which sites are thinned; by default the distance
+            at which the fitted dependence falls to a fifth.
+
+        Returns
+        -------
+        DataFrame
+            For "all" and "thinned": ``nobs``, ``chi2``, ``df`` and ``normalized``,
+            their ratio, which is near 1 for a good fit. It is a description, not a
+            test, as residuals remain correlated.
+        """
+        sample = self.model._estimator.sample
+        sites, p = sample.sites, sample.design.shape[1]
+        if spacing is None:
+            most = sites.diameter / (20 * p) ** (1 / sites.dimension) / 1.5
+            spacing = max(min(self._reach(0.2), most), 2 * sites.spacing)
+            spacing = np.round(spacing / sites.spacing) * sites.spacing
+        size = np.full(sites.plane.shape[1], positive(spacing, "spacing"))
+        tiles = sites.tiles(size)
+        tile = label_rows(tiles)[0]
+        order = np.lexsort(
+            [sites.snap(np.linalg.norm(sites.plane - tiles * size, axis=1)), tile]
+        )
+        nearest = sites.location[order[np.unique(tile[order], return_index=True)[1]]]
+        # A chosen location contributes the mean over its rows.
+        squares, location = (
+            np.asarray(self.resid_pearson) ** 2,
+            sites.location[sample.unit],
+        )
+        thinned = (np.bincount(location, squares) / np.bincount(location))[nearest]
+        table = pd.DataFrame(
+            {
+                "nobs": [len(squares), len(thinned)],
+                "chi2": [squares.sum(), thinned.sum()],
+            },
+            index=["all", "thinned"],
+        )
+        table["df"] = np.maximum(table["nobs"] - p, 1)
+        return table.assign(normalized=table["chi2"] / table["df"])
+
+    def window_sensitivity(
+        self, windows: Any = None, *, calibrate: bool | None = None
+    ) -> pd.DataFrame:
+        """
+        Tabulate the standard errors over sizes of window.
+
+        Parameters
+        ----------
+        windows : sequence, optional
+            Sizes, each as for ``fit``; by default a ladder around the default size.
+        calibrate : bool, optional
+            As for ``fit``; by default as in this fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``window`` (its longest side) and ``parameter``, with
+            ``bse``, ``relative_bse`` (over the absolute estimate) and ``df``.
+        """
+        estimator, options = self.model._estimator, self._cov_options
+        sites, scale = estimator.sample.sites, estimator.scale(self.params)
+        options = (
+            options if calibrate is None else replace(options, calibrate=calibrate)
+        )
+        tables = []
+        with running():
+            equations = estimator.equations(self._estimate)
+            if windows is None:
+                sizes = window_ladder(sites, default_window(equations))
+            else:
+                sizes = [checked_window(sites, window) for window in windows]
+            for size in sizes:
+                cov = windowed(equations, scale, options, size)
+                bse = np.sqrt(np.diag(cov.matrix))
+                columns = {
+                    "window": size.max(),
+                    "parameter": self.model.data.xnames,
+                    "bse": bse,
+                }
+                columns |= {
+                    "relative_bse": bse / np.abs(self.params),
+                    "df": cov.df or np.inf,
+                }
+                tables.append(pd.DataFrame(columns))
+        return pd.concat(tables, ignore_index=True)
+
+    def _plot_curve(self, name: str, ax: Any, options: dict[str, Any]) -> Any:
+        table = getattr(self, name)(**{"nsim": _ENVELOPE_DRAWS, **options})
+        return graphics().curves.draw(name, table, self.model, ax)
+
+    def plot_correlogram(self, ax: Any = None, **options: Any) -> Any:
+        """
+        Plot `correlogram`, with the fitted curve and a simulation envelope.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            Passed to `correlogram`; ``nsim`` is 39 unless given.
+
+        Returns
+        -------
+        Figure
+        """
+        return self._plot_curve("correlogram", ax, options)
+
+    def plot_lorelogram(self, ax: Any = None, **options: Any) -> Any:
+        """Plot `lorelogram`, as `plot_correlogram` does."""
+        return self._plot_curve("lorelogram", ax, options)
+
+    def plot_variogram(self, ax: Any = None, **options: Any) -> Any:
+        """Plot `variogram`, as `plot_correlogram` does."""
+        return self._plot_curve("variogram", ax, options)
+
+    def plot_window_sensitivity(self, ax: Any = None, **options: Any) -> Any:
+        """
+        Plot the coefficients' relative standard errors against the size of window.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default in a new figure.
+        **options
+            Passed to `window_sensitivity`.
+
+        Returns
+        -------
+        Figure
+        """
+        return graphics().curves.window_sensitivity(
+            self.window_sensitivity(**options), self, ax
+        )
+
+    def plot_map(self, values: Any = "fitted", ax: Any = None) -> Any:
+        """
+        Map one value per row: as an image on a lattice, and as points off it.
+
+        Parameters
+        ----------
+        values : {"fitted", "observed", "residual"} or array_like, default "fitted"
+            What to show. Rows at one place are averaged.
+        ax : Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        if isinstance(values, str):
+            one_of(values, "values", ["fitted", "observed", "residual"])
+        return graphics().maps.values_map(self, values, ax)
+
+    def plot_effect(
+        self,
+        variable: str,
+        ax: Any = None,
+        *,
+        by: str | None = None,
+        at: dict[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """
+        Plot the marginal mean against one variable, with a pointwise confidence band.
+
+        Other numeric columns are held at their means, and categories at the
+        commonest level.
+
+        Parameters
+        ----------
+        variable : str
+            A column of the data.
+        ax : Axes, optional
+            Where to draw; by default in a new figure.
+        by : str, optional
+            Draw a curve for each level, or for three quantiles, of this column.
+        at : dict, optional
+            Values at which to hold other columns. A list for ``by`` picks its curves.
+        alpha : float, default 0.05
+            One minus the level of the band.
+
+        Returns
+        -------
+        Figure
+        """
+        return graphics().effects.effect_curves(self, variable, by, at or {}, alpha, ax)
+
+    def plot_diagnostics(self, ax: Any = None) -> Any:
+        """
+        Draw an overview: three maps, two dependence curves and the window sensitivity.
+
+        Parameters
+        ----------
+        ax : array of Axes, optional
+            Six axes; by default in a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        axes = graphics().style.panels(ax)
+        for values, panel in zip(("observed", "fitted", "residual"), axes):
+            self.plot_map(values, panel)
+        self.plot_correlogram(axes[3])
+        planar = self.model._estimator.sample.sites.dimension > 1
+        self.plot_variogram(axes[4], directions=4 if planar else None, nsim=0)
+        return self.plot_window_sensitivity(axes[5])
+
+
+def by_direction(table: pd.DataFrame) -> pd.DataFrame:
+    """Put each direction's bins together."""
+    if "direction" not in table:
+        return table
+    return table.sort_values(["direction", "distance"], ignore_index=True)
+
+
+def with_least_squares(table: pd.DataFrame, corr: Any, sites: Any) -> pd.DataFrame:
+    """Add to a correlogram the isotropic curve that fits it best."""
+    plain = with_values(corr, {"angle": 0, "ratio": 1})
+    columns = (
+        table[name].to_numpy(dtype=float)
+        for name in ("distance", "correlation", "npairs")
+    )
+    best = least_squares(Dependence.of(plain, sites), *columns)
+    table = table.assign(least_squares=best(table["distance"]))
+    table.attrs["least_squares"] = values_of(best)
+    return table

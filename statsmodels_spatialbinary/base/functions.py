@@ -86,7 +86,9 @@ def simulate(
     corr, margin = checked(corr), margin_of(family)
     require_known(corr, "To simulate")
     labelled = isinstance(mean, pd.Series)
-    points, lonlat, index = complete_coords(coords, lonlat, mean.index if labelled else None)
+    points, lonlat, index = complete_coords(
+        coords, lonlat, mean.index if labelled else None
+    )
     if np.ndim(mean) == 0:
         mean = np.full(len(index), mean)
     means = numbers(one_column(mean, index, "mean"), "mean")
@@ -107,9 +109,13 @@ def simulate(
             raise ValueError("groups has missing values. Give every row a label.")
     sites, order = locate(points, lonlat, [*labels, means])
     Dependence.of(corr, sites)  # refuses anisotropy along a line
-    dispersion = positive(scale, "scale") if margin.continuous else getattr(family, "alpha", 0.0)
+    dispersion = (
+        positive(scale, "scale") if margin.continuous else getattr(family, "alpha", 0.0)
+    )
     clusters = renumbered(labels[0][order]) if labels else sites.location
-    latent = LatentModel(sites, corr, margin, means[order], dispersion, clusters, cluster)
+    latent = LatentModel(
+        sites, corr, margin, means[order], dispersion, clusters, cluster
+    )
     with running(n_jobs):
         draws = latent.draw(whole(nsim, "nsim"), as_seed(rng))[np.argsort(order)]
     draws = draws if margin.continuous else draws.astype(np.int64)
@@ -129,13 +135,25 @@ def _glm_parts(results: Any) -> tuple[Any, Array, Array]:
         extra = getattr(model, name, None)
         eta = eta if extra is None else eta + np.asarray(extra)
     if isinstance(model, GLM):
-        return model.family, eta, np.asarray(model.iweights * model.n_trials, dtype=float)
-    link = families.links.Logit() if isinstance(model, Logit) else families.links.Probit()
+        return (
+            model.family,
+            eta,
+            np.asarray(model.iweights * model.n_trials, dtype=float),
+        )
+    link = (
+        families.links.Logit() if isinstance(model, Logit) else families.links.Probit()
+    )
     return families.Binomial(link), eta, np.ones(len(eta))
 
 
 def _fitted_latent(
-    sites: Sites, corr: Correlation, rule: PairRule, margin: Margin, y: Array, eta: Array, design: Array
+    sites: Sites,
+    corr: Correlation,
+    rule: PairRule,
+    margin: Margin,
+    y: Array,
+    eta: Array,
+    design: Array,
 ) -> LatentModel:
     dependence = Dependence.of(corr, sites)
     corr = dependence.corr
@@ -188,7 +206,11 @@ def window_cov(
     model = results.model
     points, lonlat = coords_of_model(model, coords, lonlat)
     sites, order = locate(points, lonlat, [*model.exog.T, eta, prior, model.endog])
-    y, eta, prior = np.asarray(model.endog, dtype=float)[order], eta[order], prior[order]
+    y, eta, prior = (
+        np.asarray(model.endog, dtype=float)[order],
+        eta[order],
+        prior[order],
+    )
     names = list(model.exog_names)
     design, basis = orthonormal(np.asarray(model.exog, dtype=float)[order], names)
     mean, slope = family.link.inverse(eta), family.link.inverse_deriv(eta)
@@ -203,11 +225,15 @@ def window_cov(
         weights = design * (slope * np.sqrt(precision) * spread)[:, None]
         margin, y = margin_of(families.Gaussian()), pearson / spread
         eta = mean = np.zeros(len(y))
-    latent = partial(_fitted_latent, sites, checked(corr), PairRule(max_dist), margin, y, eta, design)
+    latent = partial(
+        _fitted_latent, sites, checked(corr), PairRule(max_dist), margin, y, eta, design
+    )
     equations = LinearEquations(sites, y, mean, weights, leverage, design, latent)
     options = CovOptions("window", window, calibrate, 2, as_seed(rng))
     with running(n_jobs):
-        cov = estimate_covariance(equations, basis, options, None, model.data.const_idx or 0)
+        cov = estimate_covariance(
+            equations, basis, options, None, model.data.const_idx or 0
+        )
     for message in cov.warnings:
         warn(message, InferenceWarning)
     frame = pd.DataFrame(cov.matrix, names, names)

@@ -103,7 +103,8 @@ def complete_rows(gaps: dict[str, Array], missing: str) -> Array:
     return complete
 
 
-def _exog_names(exog: Any, values: Array) -> list[str]:
+def regressor_names(exog: Any, values: Array) -> list[str]:
+    """Return the names of pandas columns, or those that statsmodels would make up."""
     if isinstance(exog, pd.DataFrame):
         return [str(name) for name in exog.columns]
     if isinstance(exog, pd.Series) and exog.name is not None:
@@ -176,7 +177,7 @@ def read_arrays(
         coords=points,
         index=index[rows],
         y_name=y_name,
-        exog_names=_exog_names(exog, design[complete]),
+        exog_names=regressor_names(exog, design[complete]),
         coord_names=coord_names,
         lonlat=lonlat,
         trials=response.trials,

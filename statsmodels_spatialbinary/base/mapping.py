@@ -1,2 +1,415 @@
+"""From a fit to maps: simulation, smoothing, prediction and their validation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._checks import DEFAULT_SEED, DataWarning, as_seed, one_of, positive, warn, whole
+from .._typing import Array
+from ..diagnostics.scores import forecast_scores
+from ..latent.correlation import Correlation
+from ..latent.kriging import posterior_field
+from ..latent.model import LatentModel
+from ..latent.modes import posterior_modes
+from ..numerics.parallel import running, slices
+from ..numerics.ragged import label_rows
+from .exploring import graphics
+from .frames import aligned
+from .newdata import read_new
+
+
 class Mapping:
-    pass
+    """The methods of `SpatialResults` that use the fitted latent model."""
+
+    model: Any
+    params: Array
+    _estimate: Any
+    _cov_options: Any
+
+    def _latent(self) -> LatentModel:
+        with running():
+            return self.model._estimator.latent(self._estimate)
+
+    def _by_row(self, values: Array, name: str) -> pd.Series:
+        model = self.model
+        return pd.Series(
+            values[model._estimator.sample.unit], model._inputs.index, name=name
+        )
+
+    @property
+    def latent_corr(self) -> Correlation:
+        """
+        The latent correlation used to simulate and predict.
+
+        It is ``corr``, except where that is only a working model: `IBEE`,
+        `NeighborGEE` and `CrossRatioLogit` refit its free parameters by exact
+        pairwise likelihood, at their own fitted means.
+        """
+        return self._latent().corr
+
+    def simulate(
+        self, nsim: int = 1, rng: Any = None, *, n_jobs: int | None = None
+    ) -> pd.DataFrame:
+        """
+        Draw new responses from the fitted model.
+
+        Parameters
+        ----------
+        nsim : int, default 1
+            The number of independent data sets.
+        rng : int or Generator, optional
+            Seeds the draws; by default they differ from call to call.
+        n_jobs : int, optional
+            Workers. The draws do not depend on it.
+
+        Returns
+        -------
+        DataFrame
+            n x nsim responses; for a two-column response, counts of successes.
+        """
+        inputs, estimator = self.model._inputs, self.model._estimator
+        with running(n_jobs):
+            latent = self._latent().for_rows(estimator.sample.unit, inputs.trials)
+            draws = latent.draw(whole(nsim, "nsim"), as_seed(rng))
+        draws = draws[np.argsort(np.argsort(estimator.sample.unit, kind="stable"))]
+        return pd.DataFrame(
+            draws if latent.margin.continuous else draws.astype(np.int64), inputs.index
+        )
+
+    def _modes(
+        self,
+        method: str,
+        radius: float | None,
+        ilcm_radius: float | None,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> tuple[Array, float]:
+        one_of(method, "method", ["ilcm", "lpm"])
+        for name, value in (("radius", radius), ("ilcm_radius", ilcm_radius)):
+            if value is not None:
+                positive(value, name)
+        with running(n_jobs, progress):
+            latent, y = self._latent(), self.model._estimator.sample.y
+            field, noise = posterior_modes(latent, y, method, radius, ilcm_radius)
+        return field + latent.centre(latent.eta), noise
+
+    def latent_modes(
+        self,
+        method: str = "ilcm",
+        radius: float | None = None,
+        ilcm_radius: float | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """
+        Return the empirical Bayes modes of the latent surface Z.
+
+        For binary data Z includes the threshold Phi^-1(p), which under the probit
+        link is the linear predictor. For other families it is the standardised
+        deviation from the mean. A sill above 0.95 is lowered to that, as the modes
+        degenerate without a nugget.
+
+        Parameters
+        ----------
+        method : {"ilcm", "lpm"}, default "ilcm"
+            Iterated local conditional modes, or local posterior modes.
+        radius : float, optional
+            The reach of each local posterior. By default it follows the fitted
+            range, with at most 69 locations.
+        ilcm_radius : float, optional
+            The reach of each conditional; by default likewise, with at most 49.
+        n_jobs, progress
+            As for ``fit``.
+
+        Returns
+        -------
+        Series
+        """
+        return self._by_row(
+            self._modes(method, radius, ilcm_radius, n_jobs, progress)[0], "latent_mode"
+        )
+
+    def smoothed_probability(
+        self,
+        method: str = "ilcm",
+        radius: float | None = None,
+        ilcm_radius: float | None = None,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """
+        Return Heagerty and Lele's smoothed risk, Phi(Z / sqrt(1 - sill)) at the modes.
+
+        It ignores the uncertainty in Z, and so is sharper than `krige`.
+
+        Parameters
+        ----------
+        method, radius, ilcm_radius, n_jobs, progress
+            As for `latent_modes`.
+
+        Returns
+        -------
+        Series
+        """
+        if not self.model._margin.binary:
+            raise ValueError("smoothed_probability needs binary responses. Use krige.")
+        modes, noise = self._modes(method, radius, ilcm_radius, n_jobs, progress)
+        return self._by_row(
+            special.ndtr(modes / np.sqrt(noise)), "smoothed_probability"
+        )
+
+    def _krige(
+        self, eta: Array, coords: Array, codes: Array | None, neighbors: int | None
+    ) -> Array:
+        """Predict complete rows; ``codes`` number their groups as the inputs do."""
+        inputs, sample, latent = (
+            self.model._inputs,
+            self.model._estimator.sample,
+            self._latent(),
+        )
+        sites = sample.sites
+        points, groups = sites.place(coords), np.full(len(eta), -1)
+        if latent.cluster > 0 and inputs.groups is None:
+            distance, nearest = sites.tree.query(points)
+            groups = np.where(
+                distance <= 1e-7 * sites.spacing + sites.reach(0), nearest, -1
+            )
+        elif latent.cluster > 0 and codes is not None:
+            number = np.full(len(inputs.levels["groups"]) + 1, -1)
+            number[inputs.groups] = sample.clusters[sample.unit]
+            groups = number[codes]
+        outside = np.maximum(np.maximum(-points, points - sites.points.max(axis=0)), 0)
+        far = np.linalg.norm(outside, axis=1) > sites.diameter
+        if far.any():
+            warn(
+                f"The coords of {far.sum():,} new rows lie far outside the fitted region, "
+                "where predictions are just the marginal mean. Check that they are in the "
+                "same units, projection and order as the model's.",
+                DataWarning,
+            )
+        mean, variance, noise = posterior_field(
+            latent, sample.y, points, groups, neighbors
+        )
+        expected, spread = np.empty(len(eta)), np.sqrt(variance + noise)
+        for part in slices(len(eta), 2**12):
+            expected[part] = latent.margin.expected(
+                mean[part], spread[part], eta[part], latent.dispersion
+            )
+        return np.column_stack([expected, latent.centre(eta) + mean, np.sqrt(variance)])
+
+    def krige(
+        self,
+        newdata: Any = None,
+        *,
+        coords: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: Any = None,
+        neighbors: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """
+        Predict a new response at each row, given the observed responses.
+
+        The uncertainty in the latent field is integrated out, by expectation
+        propagation; the parameters are taken as known.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Covariates and coordinates; by default the model's own rows.
+        coords, offset, exposure, groups : array_like or str, optional
+            By default from the columns that the model used.
+        neighbors : int, optional
+            The number of nearest locations to condition on; by default 40, or all
+            if there are at most 400.
+        n_jobs, progress
+            As for ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, the response's expectation, and ``latent_mean`` and
+            ``latent_se`` of the surface Z of `latent_modes`. It has the index of
+            ``newdata``, with NaN for incomplete rows.
+        """
+        model, inputs = self.model, self.model._inputs
+        neighbors = None if neighbors is None else whole(neighbors, "neighbors")
+        if newdata is None:
+            eta = model.predict(self.params, None, exposure, offset, "linear")
+            index, places, codes = inputs.index, inputs.coords, inputs.groups
+        else:
+            new = read_new(model, newdata)
+            eta = model.predict(
+                self.params, new.exog, which="linear", **new.offsets(offset, exposure)
+            )
+            index, places, labels = (
+                new.index,
+                new.coords(model, coords),
+                new.option("groups", groups),
+            )
+            known = pd.Index(inputs.levels.get("groups", []), dtype=object)
+            codes = None if labels is None else known.get_indexer(labels.astype(object))
+        values = np.full((len(index), 3), np.nan)
+        rows = np.flatnonzero(np.isfinite(eta) & np.isfinite(places).all(axis=1))
+        with running(n_jobs, progress):
+            values[rows] = self._krige(
+                eta[rows],
+                places[rows],
+                None if codes is None else codes[rows],
+                neighbors,
+            )
+        return pd.DataFrame(values, index, ["mean", "latent_mean", "latent_se"])
+
+    def _folds(self, folds: Any, method: str, block_size: Any, rng: Any) -> Array:
+        sample, index = self.model._estimator.sample, self.model._inputs.index
+        if np.ndim(folds) == 1:
+            return pd.factorize(aligned(folds, index, "folds"), sort=True)[0]
+        count, sites = whole(folds, "folds", 2), sample.sites
+        units = sites.location
+        if (
+            one_of(method, "method", ["random", "blocks"]) == "blocks"
+            or block_size is not None
+        ):
+            if block_size is None:
+                block_size = (
+                    sites.extent.max()
+                    * 1.001
+                    / np.ceil((5 * count) ** (1 / sites.dimension))
+                )
+            units = label_rows(sites.tiles(sites.sizes(block_size, "block_size")))[0]
+        if units.max() + 1 < count:
+            raise ValueError(
+                f"folds={count} exceeds the {units.max() + 1} locations or blocks. Use "
+                "fewer folds, or a smaller block_size."
+            )
+        return (
+            np.random.default_rng(as_seed(rng)).permutation(units.max() + 1) % count
+        )[units][sample.unit]
+
+    def cross_validate(
+        self,
+        folds: Any = 5,
+        method: str = "random",
+        *,
+        block_size: Any = None,
+        neighbors: int | None = None,
+        rng: Any = DEFAULT_SEED,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """
+        Score `krige` and the marginal mean on held-out rows, refitting for each fold.
+
+        Parameters
+        ----------
+        folds : int or array_like, default 5
+            The number of folds, or each row's fold.
+        method : {"random", "blocks"}, default "random"
+            Deal out locations, which measures interpolation, or whole tiles, which
+            measures prediction into gaps. Rows at one location stay together.
+        block_size : float or sequence of float, optional
+            The tiles' size; by default there are about five for each fold.
+        neighbors : int, optional
+            As for `krige`.
+        rng, n_jobs, progress
+            As for ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            Rows "kriging" and "marginal", with ``brier``, ``log_loss`` and ``auc``
+            for binary data, and otherwise ``rmse`` and ``mae``.
+        """
+        model, inputs = self.model, self.model._inputs
+        fold = self._folds(folds, method, block_size, rng)
+        if fold.min() < 0 or fold.max() < 1:
+            raise ValueError(
+                "folds must give every row a label, and have at least two."
+            )
+        options = model._cov_options("none", None, True, 2, self._cov_options.seed)
+        kriged, marginal = np.empty((2, len(fold)))
+        with running(n_jobs, progress):
+            for k in range(fold.max() + 1):
+                held = inputs.take(fold == k)
+                try:
+                    fit = model._like(inputs.take(fold != k))._refit_like(
+                        self._estimate, options
+                    )
+                except ValueError as error:
+                    raise ValueError(
+                        f"The fit without fold {k} failed; use more folds. {error}"
+                    ) from error
+                eta = model.predict(
+                    fit.params, held.exog, held.exposure, held.offset, "linear"
+                )
+                marginal[fold == k] = model._margin.mean(eta)
+                kriged[fold == k] = fit._krige(
+                    eta, held.coords, held.groups, neighbors
+                )[:, 0]
+        scores = [
+            forecast_scores(x, inputs.y, inputs.trials, model._margin.binary)
+            for x in (kriged, marginal)
+        ]
+        return pd.DataFrame(scores, index=["kriging", "marginal"])
+
+    def to_xarray(self, values: Any = None) -> Any:
+        """
+        Put one value per row back on the grid of the Dataset that was fitted.
+
+        Parameters
+        ----------
+        values : Series, DataFrame or array_like, optional
+            By default the fitted values. Cells without a value become NaN.
+
+        Returns
+        -------
+        DataArray or Dataset
+        """
+        index, recipe = (
+            self.model._estimator and self.model._inputs.index,
+            self.model._recipe,
+        )
+        if recipe is None or recipe.grid is None:
+            raise ValueError(
+                "to_xarray needs a model that was fitted to an xarray Dataset."
+            )
+        if values is None:
+            values = pd.Series(self.model.predict(self.params), index, name="fitted")
+        elif not isinstance(values, pd.Series | pd.DataFrame):
+            values = aligned(values, index, "values")
+        return values.to_xarray().reindex(recipe.grid)
+
+    def plot_risk_map(
+        self,
+        ax: Any = None,
+        *,
+        risk: Any = None,
+        outcome: Any = None,
+        sensitivity: Any = (0.8, 0.9),
+    ) -> Any:
+        """
+        Map a risk surface, with the contours that reach chosen sensitivities.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default in a new figure.
+        risk : array_like, optional
+            One value per row; by default `smoothed_probability`.
+        outcome : array_like, optional
+            Later binary outcomes at the same rows. Without them there are no contours.
+        sensitivity : float or sequence of float, default (0.8, 0.9)
+            The shares of the events in ``outcome`` that the contours should enclose.
+
+        Returns
+        -------
+        Figure
+        """
+        risk = self.smoothed_probability() if risk is None else risk
+        return graphics().maps.risk_map(self, risk, outcome, sensitivity, ax)

@@ -353,6 +353,10 @@ class SpatialModel:
                 warn(message, DataWarning if estimate.converged else ConvergenceWarning)
             return self._results_class._assemble(self, estimate, options)
 
+    def _refit_like(self, estimate: Estimate, options: CovOptions) -> Any:
+        """Fit by the method that gave ``estimate``."""
+        return self._fit(options, estimate.params, 100, None, None)
+
     def _checked_start(self, start_params: Any) -> Array | None:
         if start_params is None:
             return None

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from .._typing import Array
 from ..numerics.ragged import run_starts
+from ..space.blocks import Blocks
 from ..space.sites import Sites, locate
 from .inputs import Inputs
 
@@ -61,6 +62,14 @@ class Sample:
         """Name the user's columns that take part in a combination of ``design``."""
         norms = np.linalg.norm(np.linalg.inv(self.basis), axis=0)
         return _largest(self.names, self.basis @ direction * norms)
+
+    def blocks_by_row(self, blocks: Blocks) -> tuple[Array, Array | None]:
+        """Return blocks in the order of the user's rows, as they are saved."""
+        return blocks.labels[self.unit].astype(np.int32), blocks.size
+
+    def blocks_from_rows(self, labels: Array, size: Array | None) -> Blocks:
+        """Invert `blocks_by_row`."""
+        return Blocks(labels[np.argsort(self.unit)].astype(np.intp), size)
 
     @property
     def clusters(self) -> Array:

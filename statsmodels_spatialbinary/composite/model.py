@@ -30,11 +30,12 @@ class CompositeModel(SpatialModel, LikelihoodModel):
     """A model fitted through a sum over pairs."""
 
     _results_class: Any = CompositeResults
+    _estimator_class: Any = PairwiseEstimator
     _estimator: PairwiseEstimator
 
     def _make_estimator(self) -> PairwiseEstimator:
         options = self._options
-        return PairwiseEstimator(
+        return self._estimator_class(
             make_sample(self._inputs, merge=self._margin.binary),
             self._margin,
             self.corr,

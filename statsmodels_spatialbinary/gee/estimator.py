@@ -14,7 +14,6 @@ from ..latent.fitting import Screen, fit_latent
 from ..latent.margins import Bernoulli
 from ..numerics.linalg import summing_matrix
 from ..numerics.solvers import Box, Solution, find_root
-from ..space.blocks import Blocks
 from ..space.pairing import PairRule
 from .pearson import Moments, fit_differences
 from .working import BlockDiagonal, Independent, NearestNeighbors, Working
@@ -98,9 +97,7 @@ class PearsonEstimator(Estimator):
             screen = Screen(pairs, *self.margin.normal_scores(y, eta, 0.0))
             clear = screen.clear(with_values(self.corr, estimate.dep_params))
         else:
-            values, clear = fit_latent(
-                self.dependence, pairs, self.margin, y, eta
-            )
+            values, clear = fit_latent(self.dependence, pairs, self.margin, y, eta)
             estimate.dep_params = estimate.latent_params = values
             estimate.clear = clear
         estimate.details["Pairs"] = f"{len(pairs):,}"
@@ -138,18 +135,11 @@ class PearsonEstimator(Estimator):
     def pinned(self) -> dict[str, Any]:
         tuning = super().pinned()
         if isinstance(self.working, BlockDiagonal):
-            blocks = self.working.blocks
-            tuning["blocks"] = (
-                blocks.labels[self.sample.unit].astype(np.int32),
-                blocks.size,
-            )
+            tuning["blocks"] = self.sample.blocks_by_row(self.working.blocks)
         return tuning
 
     def pin(self, tuning: dict[str, Any]) -> None:
         super().pin(tuning)
         if "blocks" in tuning:
-            labels = np.empty(len(self.sample), dtype=np.intp)
-            labels[self.sample.unit] = tuning["blocks"][0]
-            self.working = BlockDiagonal(
-                self.sample.sites, Blocks(labels, tuning["blocks"][1])
-            )
+            blocks = self.sample.blocks_from_rows(*tuning["blocks"])
+            self.working = BlockDiagonal(self.sample.sites, blocks)

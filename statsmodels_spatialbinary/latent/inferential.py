@@ -67,7 +67,9 @@ def for_inference(
     spatial = Dependence(corr, free, dependence.spacing)
     fitted, few = to_internal(free, values), pairs.thinned(2000)
     for _ in range(2):
-        kernel = partial(_distance_kernel, spatial, fitted, _absorbed(corr, sites, design))
+        kernel = partial(
+            _distance_kernel, spatial, fitted, _absorbed(corr, sites, design)
+        )
         x = fit_pairs(kernel, spatial, few, (), fitted, 10, 1e-8).x
         corr = with_values(corr, spatial.values(x))
     return corr

@@ -170,7 +170,7 @@ class Gaussian(Continuous):
         return np.full(z.shape, -1 / np.sqrt(scale))
 
     def response(self, z: Array, eta: Array, dispersion: float) -> Array:
-        return self.mean(eta) + np.sqrt(dispersion) * z
+        return self.mean(eta) + np.sqrt(dispersion) * z.astype(float)
 
 
 def _from_tails(below: Array, above: Array, log_edge: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..numerics.parallel import run_tasks
 from ..space.sites import Sites
 from .correlation import decay_distance
 from .fields import Field, field_for, normals
-from .margins import Margin
+from .margins import Bernoulli, Margin
 
 
 @contextmanager
@@ -50,6 +50,26 @@ class LatentModel:
     def nugget(self) -> float:
         """The variance of an individual's own noise."""
         return max(1 - self.corr.sill - self.cluster, 0.0)
+
+    def centre(self, eta: Array) -> Array:
+        """Return the prior mean of the surface Z that is reported."""
+        if isinstance(self.margin, Bernoulli):
+            return self.margin.threshold(eta)
+        return np.zeros(len(eta))
+
+    def for_rows(self, unit: Array, trials: Array | None) -> "LatentModel":
+        """Undo any merging: return the model of the user's rows, sorted by ``unit``."""
+        if self.trials is None:
+            return self
+        order = np.argsort(unit, kind="stable")
+        rows = unit[order]
+        return replace(
+            self,
+            sites=self.sites.take(rows),
+            eta=self.eta[rows],
+            groups=None if self.groups is None else self.groups[rows],
+            trials=None if trials is None else trials[order],
+        )
 
     def reach(self, level: float) -> float:
         """Return the distance beyond which dependence is below ``level`` of its start."""

@@ -69,6 +69,14 @@ class Solution(NamedTuple):
     iterations: int
 
 
+def _require_finite(value: Array | float) -> None:
+    if not np.isfinite(value).all():
+        raise ValueError(
+            "The model cannot be evaluated at its starting values. Pass other "
+            "start_params, a link that keeps the mean in range, or a lower sill."
+        )
+
+
 def _with_secants(curvature: Array, history: list[tuple[Array, Array]]) -> Array:
     """Correct an approximate curvature by BFGS updates from the latest steps."""
     curvature = make_definite(curvature)
@@ -101,11 +109,7 @@ def maximize(
     """
     x = box.clip(start)
     value, gradient, curvature = objective(x)
-    if not np.isfinite(value):
-        raise ValueError(
-            "The model cannot be evaluated at the starting values. Pass other "
-            "start_params, or use a link that keeps the mean in range."
-        )
+    _require_finite(value)
     history: list[tuple[Array, Array]] = []
     for iteration in range(maxiter + 1):
         step = box.step(x, gradient, _with_secants(curvature, history))
@@ -149,6 +153,7 @@ def find_root(
     """
     x = box.clip(start)
     score, information = equations(x)
+    _require_finite(score)
     history: list[tuple[Array, Array]] = []
     length = 1.0
     for iteration in range(maxiter + 1):

@@ -256,7 +256,9 @@ class LatticePairs(Pairs):
         if len(self) <= most:
             return self
         count = max(1, len(self.anchors) * most // len(self))
-        return replace(self, anchors=self.anchors[fixed_subset(len(self.anchors), count)])
+        return replace(
+            self, anchors=self.anchors[fixed_subset(len(self.anchors), count)]
+        )
 
     def with_weights(self, weight: Array) -> Pairs:
         keep = weight > 0

@@ -1,0 +1,208 @@
+"""The GeoCopula model."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from statsmodels.genmod import families
+
+from .._checks import DEFAULT_SEED, flag, one_of
+from .._typing import Array
+from ..base.estimator import Estimate
+from ..inference.covariance import CovOptions
+from ..latent.correlation import Correlation, Matern
+from ..numerics.parallel import running
+from . import jcef
+from .estimator import PairwiseEstimator
+from .model import CompositeModel, Selection
+
+
+class CopulaEstimator(PairwiseEstimator):
+    """The pairwise estimator, which also knows its clusters and JCEF."""
+
+    def annotate(self, estimate: Estimate, y: Array) -> None:
+        super().annotate(estimate, y)
+        estimate.details["Clusters"] = f"{self.sample.clusters.max() + 1:,}"
+
+    def refit(self, estimate: Estimate, y: Array) -> Array | None:
+        if "combination" in estimate.statistics:
+            return jcef.refit(self, estimate, y)
+        return super().refit(estimate, y)
+
+
+class GeoCopula(CompositeModel):
+    """
+    Gaussian copula regression for spatially clustered data (Bai et al. 2014).
+
+    Parameters
+    ----------
+    {data}
+    family : Family, optional
+        Binomial with any link (by default the probit), Gaussian, Poisson,
+        NegativeBinomial or Gamma. Any dispersion is estimated, as ``scale`` or
+        ``alpha``. A binomial response may be two columns, successes and failures.
+    corr : Correlation, optional
+        The latent correlation; by default `Exponential`.
+    groups : array_like or str, optional
+        Each row's cluster; by default rows with equal coordinates.
+    cluster_effect : bool, default False
+        Add a share of variance, ``cluster``, that only a cluster's members share.
+    max_dist, neighbors, pair_weights, penalty
+        As for `PairwiseProbit`. Pairs within a cluster are always used.
+    exposure : array_like or str, optional
+        Its log is added to the linear predictor. It needs a log link.
+    {common}
+
+    Notes
+    -----
+    Each response is F^-1(Phi(Z)), where F is its family's distribution and Z is
+    Gaussian. Two observations have the latent correlation sill * shape(d / range),
+    plus ``cluster`` if they are in one cluster.
+    """
+
+    _title = "GeoCopula Regression"
+    _estimator_class = CopulaEstimator
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        coords: Any,
+        *,
+        family: Any = None,
+        corr: Correlation | None = None,
+        groups: Any = None,
+        cluster_effect: bool = False,
+        max_dist: float | None = None,
+        neighbors: int | None = None,
+        pair_weights: Callable[[Array], Any] | None = None,
+        penalty: Any = 0.1,
+        exposure: Any = None,
+        lonlat: bool = False,
+        offset: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        flag(cluster_effect, "cluster_effect")
+        if exposure is not None and not isinstance(
+            getattr(family, "link", None), families.links.Log
+        ):
+            raise ValueError(
+                "exposure needs a family with a log link. Otherwise use offset."
+            )
+        self._read(locals(), takes_trials=True)
+
+    def fit(  # type: ignore[override]
+        self,
+        cov_type: str = "window",
+        window: Any = None,
+        calibrate: bool = True,
+        start_params: Any = None,
+        maxiter: int = 100,
+        rng: Any = DEFAULT_SEED,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        *,
+        n_boot: int = 200,
+        method: str | None = None,
+        weight: str = "bootstrap",
+    ) -> Any:
+        """
+        Fit the model.
+
+        Parameters
+        ----------
+        cov_type, window, calibrate, start_params, maxiter, rng, n_jobs, progress, n_boot
+            As for `PairwiseProbit.fit`.
+        method : {"jcef", "pairwise"}, optional
+            Weight the pairs within and between clusters optimally, or sum them. The
+            default is JCEF where there are pairs of both kinds, with those within
+            coming from at least eight clusters.
+        weight : {"bootstrap", "subsample"}, default "bootstrap"
+            Estimate JCEF's weights by simulation from the pairwise fit, or from
+            windows of the data.
+
+        Returns
+        -------
+        CompositeResults
+        """
+        options = self._cov_options(cov_type, window, calibrate, n_boot, rng)
+        one_of(weight, "weight", ["bootstrap", "subsample"])
+        estimator, refine = self._estimator, None
+        if method is not None:
+            one_of(method, "method", ["jcef", "pairwise"])
+        with running(n_jobs, progress):
+            clusters = jcef.clusters_with_pairs(estimator)
+            if self._options["cluster_effect"] and not clusters:
+                raise ValueError(
+                    "cluster_effect needs pairs both within and between clusters. Pass "
+                    "groups, raise max_dist, or leave cluster_effect out."
+                )
+            if method == "jcef" and not clusters:
+                raise ValueError(
+                    'method="jcef" needs pairs both within and between clusters. Pass '
+                    'groups, raise max_dist, or use method="pairwise".'
+                )
+            if method == "jcef" or (
+                method is None and clusters >= jcef.FEWEST_CLUSTERS
+            ):
+                refine = partial(jcef.refine, estimator, weight, options.seed, maxiter)
+            return self._fit(options, start_params, maxiter, n_jobs, progress, refine)
+
+    def _refit_like(self, estimate: Estimate, options: CovOptions) -> Any:
+        weight = estimate.statistics.get("weight")
+        method = None if weight else "pairwise"
+        return self.fit(
+            "none",
+            start_params=estimate.params,
+            rng=options.seed,
+            method=method,
+            weight=weight or "bootstrap",
+        )
+
+    def profile_nu(
+        self,
+        grid: Sequence[float] = (0.5, 1.0, 1.5, 2.5),
+        *,
+        method: str | None = None,
+        weight: str = "bootstrap",
+        rng: Any = DEFAULT_SEED,
+    ) -> Selection:
+        """
+        Choose the smoothness of a Matern correlation by refitting over a grid.
+
+        Parameters
+        ----------
+        grid : sequence of float, default (0.5, 1.0, 1.5, 2.5)
+            Values of ``nu``. Other settings of the model's ``corr`` are kept.
+        method, weight, rng
+            As for `fit`.
+
+        Returns
+        -------
+        best : float
+            The value with the smallest criterion: JCEF's quadratic form, or for a
+            pairwise fit -2 ``llf_composite``.
+        table : DataFrame
+            For each: ``criterion``, ``llf_composite``, ``converged`` and the
+            dependence parameters.
+        """
+        kept = {
+            name: getattr(self.corr, name)
+            for name in ("sill", "range", "angle", "ratio")
+        }
+        rows = {}
+        for nu in grid:
+            fit = self._like(corr=Matern(nu=nu, **kept)).fit(
+                "none", rng=rng, method=method, weight=weight
+            )
+            criterion = fit._estimate.statistics.get("j", [-2 * fit.llf_composite])[0]
+            rows[float(nu)] = {
+                "criterion": criterion,
+                "llf_composite": fit.llf_composite,
+                "converged": fit.converged,
+            }
+            rows[float(nu)] |= fit.dep_params.drop("nu").to_dict()
+        table = pd.DataFrame.from_dict(rows, "index").rename_axis("nu")
+        return Selection(float(table["criterion"].idxmin()), table)

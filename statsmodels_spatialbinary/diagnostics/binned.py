@@ -1,0 +1,137 @@
+"""Pairs sorted into bins of distance and direction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import positive, whole
+from .._typing import Array
+from ..space.pairing import on_lattice, sample_pairs
+from ..space.sites import Sites
+
+MOST_PAIRS = 1_500_000
+_BINS = 12
+
+
+def _edges(
+    sites: Sites, max_dist: float | None, bins: Any, reach: float | None
+) -> Array:
+    """Return the edges of bins that are open below and closed above."""
+    if np.ndim(bins) == 1:
+        edges = np.asarray(bins, dtype=float)
+        if len(edges) < 2 or edges[0] < 0 or not np.all(np.diff(edges) > 0):
+            raise ValueError("bins must be a count, or increasing distances from 0 up.")
+        return edges
+    if max_dist is None:
+        wanted = 15 * sites.spacing if reach is None else max(reach, 10 * sites.spacing)
+        max_dist = max(min(wanted, sites.diameter / 3), 1.5 * sites.spacing)
+    max_dist = min(positive(max_dist, "max_dist"), sites.diameter)
+    if bins is None and on_lattice(sites):
+        # Bins centred on whole lags.
+        lags = max_dist / sites.spacing
+        stride = np.ceil(lags / 25 - 1e-6)
+        edges = np.arange(0.5, np.round(lags, 6) + stride, stride) * sites.spacing
+        return np.unique(np.minimum(np.append(0, edges[1:]), max_dist))
+    return np.linspace(
+        0, max_dist, 1 + (_BINS if bins is None else whole(bins, "bins"))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedPairs:
+    """
+    A bounded sample of pairs, each with its bin.
+
+    Repeated sites have a bin of their own, at distance 0. ``weight`` counts the
+    pairs of individuals, and ``table`` describes the bins that are not empty.
+    """
+
+    i: Array
+    j: Array
+    label: Array
+    weight: Array
+    trials: Array | None
+    table: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls,
+        sites: Sites,
+        max_dist: float | None = None,
+        bins: Any = None,
+        directions: Any = None,
+        trials: Array | None = None,
+        reach: float | None = None,
+        most: int = MOST_PAIRS,
+    ) -> "BinnedPairs":
+        """Bin the pairs; ``reach`` is how far dependence is thought to extend."""
+        edges = _edges(sites, max_dist, bins, reach)
+        limits = np.array([0.0 if edge == 0 else sites.reach(edge) for edge in edges])
+        angles = _angles(sites, directions)
+        parts = []
+        for chunk in sample_pairs(sites, edges[-1], most).chunks():
+            label = np.searchsorted(limits, chunk.distance) * len(angles)
+            keep = (chunk.distance > limits[0]) | (
+                (chunk.distance == 0) & (directions is None)
+            )
+            if directions is not None:
+                lag = chunk.lag()
+                angle = np.degrees(np.arctan2(lag[1], lag[0]))[..., None]
+                off = np.abs((angle - angles + 90) % 180 - 90).round(6)
+                label = label + off.argmin(axis=-1)
+                keep &= (off.min(axis=-1) <= 22.5) & (lag[:2] != 0).any(axis=0)
+            keep = np.flatnonzero(chunk.flat(chunk.weighted(keep)))
+            parts.append(
+                [chunk.flat(x)[keep] for x in (chunk.i, chunk.j, label, chunk.distance)]
+            )
+        if trials is not None and directions is None:
+            own = np.flatnonzero(trials > 1)
+            parts.append([own, own, 0 * own, 0.0 * own])
+        if not sum(len(part[0]) for part in parts):
+            raise ValueError(
+                f"No pairs lie within max_dist {edges[-1]:.5g}. Raise it: the sites are "
+                f"about {sites.spacing:.5g} apart."
+            )
+        i, j, label, distance = map(np.concatenate, zip(*parts))
+        weight = np.ones(len(i))
+        if trials is not None:
+            weight = trials[i] * np.where(i == j, (trials[j] - 1) / 2, trials[j])
+        counts = np.bincount(label, weight)
+        used = np.flatnonzero(counts)
+        table = pd.DataFrame(
+            {
+                "distance": np.bincount(label, weight * distance)[used] / counts[used],
+                "npairs": counts[used].astype(np.int64),
+            }
+        )
+        if directions is not None:
+            table.insert(0, "direction", angles[used % len(angles)])
+        return cls(i, j, (np.cumsum(counts > 0) - 1)[label], weight, trials, table)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def total(self, values: Array) -> Array:
+        """Sum per-pair values within the bins."""
+        return np.bincount(self.label, values, len(self))
+
+    def products(self, sums: Array, squares: Array) -> Array:
+        """Sum e e' over pairs of individuals, given each site's sums of e and of e^2."""
+        product = sums[self.i] * sums[self.j]
+        if self.trials is not None:
+            product = np.where(
+                self.i == self.j, (product - squares[self.i]) / 2, product
+            )
+        return self.total(product)
+
+
+def _angles(sites: Sites, directions: Any) -> Array:
+    if directions is None:
+        return np.zeros(1)
+    if sites.dimension < 2:
+        raise ValueError("directions need sites that spread in two dimensions.")
+    if np.ndim(directions) == 0:
+        return np.linspace(0, 180, whole(directions, "directions"), endpoint=False)
+    return np.asarray(directions, dtype=float)

@@ -1,0 +1,186 @@
+"""The empirical correlogram, lorelogram and variogram of responses around their means."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from .._typing import Array
+from ..latent.correlation import Correlation, with_values
+from ..latent.dependence import Dependence
+from ..latent.margins import Margin
+from ..latent.parameters import box_of, to_internal, to_natural
+from ..numerics import bivariate, normal, plackett
+from .binned import BinnedPairs
+
+_CLASSES = 16
+# Maps two means and an association to the covariance of two binary responses.
+BinaryCovariance = Callable[[Array, Array, Array], Array]
+
+
+def latent_covariance(p: Array, q: Array, r: Array) -> Array:
+    """Return the covariance of binary responses with latent correlation ``r``."""
+    return bivariate.indicator_covariance(special.ndtri(p), special.ndtri(q), r)
+
+
+def cross_ratio_covariance(p: Array, q: Array, log_ratio: Array) -> Array:
+    """Return the covariance of binary responses with this log cross-ratio."""
+    return plackett.cell(p, q, np.exp(np.clip(log_ratio, -100, 100)))[0] - p * q
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """
+    Dependence by bin, for any responses with the given margins.
+
+    For binary responses, pairs are also classed by their two means, as in Oman et
+    al. A bin's association is the one that reproduces its summed residual products.
+    """
+
+    pairs: BinnedPairs
+    margin: Margin
+    eta: Array
+    dispersion: float
+
+    @cached_property
+    def mean(self) -> Array:
+        """The marginal means."""
+        mean = self.margin.mean(self.eta)
+        return np.clip(mean, 1e-9, 1 - 1e-9) if self.margin.binary else mean
+
+    @cached_property
+    def _mass(self) -> Array:
+        return (
+            np.ones(len(self.eta)) if self.pairs.trials is None else self.pairs.trials
+        )
+
+    @cached_property
+    def _classes(self) -> tuple[Array, Array, Array]:
+        """Two classes' mean probabilities, and each bin's pairs of those classes."""
+        pairs = self.pairs
+        angle = np.arcsin(np.sqrt(self.mean))  # finer classes near 0 and 1
+        kind = ((angle - angle.min()) / (np.ptp(angle) + 1e-6) * _CLASSES).astype(
+            np.intp
+        )
+        sizes = np.bincount(kind, self._mass, _CLASSES)
+        means = np.bincount(kind, self._mass * self.mean, _CLASSES) / np.maximum(
+            sizes, 1
+        )
+        cell = (pairs.label * _CLASSES + kind[pairs.i]) * _CLASSES + kind[pairs.j]
+        counts = np.bincount(cell, pairs.weight, len(pairs) * _CLASSES**2).reshape(
+            len(pairs), -1
+        )
+        used = np.flatnonzero(counts.any(axis=0))
+        return means[used // _CLASSES], means[used % _CLASSES], counts[:, used]
+
+    def _sums(self, y: Array, scale: Array | float = 1.0) -> tuple[Array, Array]:
+        """Return each site's sums of scaled residuals, and of their squares."""
+        mean = self.mean
+        sums = y - self._mass * mean
+        squares = sums**2
+        if self.pairs.trials is not None:
+            squares = y * (1 - mean) ** 2 + (self._mass - y) * mean**2
+        return sums / scale, squares / scale**2
+
+    def products(self, y: Array) -> Array:
+        """Return each bin's sum of residual products."""
+        return self.pairs.products(*self._sums(y))
+
+    def implied(self, covariance: BinaryCovariance, association: Array) -> Array:
+        """Return what `products` should be, given each bin's association."""
+        p, q, counts = self._classes
+        return (counts * covariance(p, q, association[:, None])).sum(axis=1)
+
+    def _invert(
+        self, covariance: BinaryCovariance, products: Array, bound: float
+    ) -> Array:
+        low, high = np.full(len(products), -bound), np.full(len(products), bound)
+        for _ in range(34):
+            middle = (low + high) / 2
+            below = self.implied(covariance, middle) < products
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def correlation(self, products: Array) -> Array:
+        """Return the latent correlations that give these binary products."""
+        return self._invert(latent_covariance, products, 0.999)
+
+    def pearson_correlation(self, products: Array) -> Array:
+        """Return the same under Pearson's approximation."""
+        p, q, counts = self._classes
+        density = counts @ (
+            normal.density(special.ndtri(p)) * normal.density(special.ndtri(q))
+        )
+        return np.sin(np.clip(products / density, -np.pi / 2, np.pi / 2))
+
+    def log_cross_ratio(self, products: Array) -> Array:
+        """Return the log cross-ratios that give these products; NaN if infinite."""
+        values = self._invert(cross_ratio_covariance, products, 20.0)
+        return np.where(np.abs(values) < 19.9, values, np.nan)
+
+    def table_log_ratio(self, y: Array) -> Array:
+        """Return the log odds ratio of each bin's symmetric 2 x 2 table."""
+        pairs, others = self.pairs, self._mass - y
+        both, neither = pairs.products(y, y), pairs.products(others, others)
+        mixed = (pairs.total(pairs.weight) - both - neither) / 2
+        cells = np.array([both, neither, mixed])
+        cells += 0.5 * (cells.min(axis=0) == 0)
+        return np.log(cells[0] * cells[1] / cells[2] ** 2)
+
+    def correlogram(self, y: Array) -> Array:
+        """Return the latent correlation by bin."""
+        if self.margin.binary:
+            return self.correlation(self.products(y))
+        scores, variances = self.margin.normal_scores(y, self.eta, self.dispersion)
+        weight = self.pairs.products(variances, variances)
+        return np.clip(self.pairs.products(scores, scores) / weight, -1, 1)
+
+    def variogram(self, y: Array) -> Array:
+        """Return half the mean squared difference of Pearson residuals, by bin."""
+        pairs, mass = self.pairs, self._mass
+        unit = 1.0 if self.margin.continuous else self.dispersion
+        sums, squares = self._sums(y, np.sqrt(self.margin.variance(self.mean, unit)))
+        mean_square = squares / mass
+        own = (
+            pairs.total(pairs.weight * (mean_square[pairs.i] + mean_square[pairs.j]))
+            / 2
+        )
+        return (own - pairs.products(sums, squares)) / pairs.total(pairs.weight)
+
+    def implied_variogram(
+        self, covariance: BinaryCovariance, association: Array
+    ) -> Array:
+        """Return what `variogram` should be; for counts, approximately."""
+        if not self.margin.binary:
+            return (self.dispersion if self.margin.continuous else 1) * (
+                1 - association
+            )
+        p, q, counts = self._classes
+        correlation = covariance(p, q, association[:, None]) / np.sqrt(
+            p * (1 - p) * q * (1 - q)
+        )
+        return 1 - (counts * correlation).sum(axis=1) / counts.sum(axis=1)
+
+
+def least_squares(
+    dependence: Dependence, distance: Array, values: Array, weights: Array
+) -> Correlation:
+    """Fit the free parameters of an isotropic model to a correlogram."""
+    corr, free = dependence.corr, dependence.parameters
+    if not free:
+        return corr
+    start = dependence.neutral
+    start["range"] = corr.range or max(float(np.median(distance)), dependence.spacing)
+    box = box_of(free)
+
+    def misfit(x: Array) -> Array:
+        return np.sqrt(weights / weights.sum()) * (
+            with_values(corr, to_natural(free, x))(distance) - values
+        )
+
+    best = optimize.least_squares(
+        misfit, box.clip(to_internal(free, start)), bounds=(box.lower, box.upper)
+    )
+    return with_values(corr, to_natural(free, best.x))

@@ -1,0 +1,86 @@
+"""How well a risk surface forecasts outcomes."""
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+from scipy.spatial import distance
+
+from .._limits import enforce
+from .._typing import Array
+from ..numerics.parallel import run_tasks, slices
+from ..space.sites import Sites
+
+
+def area_under_curve(risk: Array, events: Array, others: Array) -> float:
+    """Return the chance that an event outranks a non-event, with ties counting half."""
+    _, level = np.unique(risk, return_inverse=True)
+    hits, misses = np.bincount(level, events), np.bincount(level, others)
+    return float(hits @ (np.cumsum(misses) - misses / 2) / (hits.sum() * misses.sum()))
+
+
+def forecast_scores(
+    mean: Array, y: Array, trials: Array | None, binary: bool
+) -> dict[str, float]:
+    """Return the Brier score, log loss and AUC per individual; or RMSE and MAE."""
+    if not binary:
+        return {
+            "rmse": float(np.sqrt(np.mean((y - mean) ** 2))),
+            "mae": float(np.mean(np.abs(y - mean))),
+        }
+    others = (1 if trials is None else trials) - y
+    total, p = y.sum() + others.sum(), np.clip(mean, 1e-15, 1 - 1e-15)
+    return {
+        "brier": float((y @ (1 - p) ** 2 + others @ p**2) / total),
+        "log_loss": float(-(y @ np.log(p) + others @ np.log1p(-p)) / total),
+        "auc": area_under_curve(mean, y, others),
+    }
+
+
+def roc_table(risk: Array, outcome: Array) -> pd.DataFrame:
+    """Return sensitivity and specificity of ``risk >= threshold``, for every threshold."""
+    thresholds, level = np.unique(-risk, return_inverse=True)
+    hits, alarms = (np.cumsum(np.bincount(level, w)) for w in (outcome, 1 - outcome))
+    return pd.DataFrame(
+        {
+            "threshold": np.append(np.inf, -thresholds),
+            "sensitivity": np.append(0, hits / hits[-1]),
+            "specificity": 1 - np.append(0, alarms / alarms[-1]),
+        }
+    )
+
+
+def _weighted_sums(targets: Array, points: Array, values: Array, power: float) -> Array:
+    sums = [
+        (distance.cdist(targets[part], points) + 1) ** -power @ values
+        for part in slices(len(targets), 2**17 / len(points))
+    ]
+    return np.concatenate(sums)
+
+
+def weighted_average(sites: Sites, y: Array, power: float) -> Array:
+    """Average ``y`` over all sites with weights (distance / spacing + 1) ** -power."""
+    values = np.column_stack([np.add.reduceat(y, sites.first), sites.counts])
+    if sites.lattice is not None and sites.cell is not None:
+        shape, cells = sites.lattice.shape, tuple(sites.cell[sites.first].T)
+        axes = [
+            np.arange(1 - n, n) * h / sites.spacing
+            for n, h in zip(shape, sites.lattice.spacing)
+        ]
+        squared = sum(
+            axis**2 for axis in np.meshgrid(*axes, indexing="ij", sparse=True)
+        )
+        grid = np.zeros((*shape, 2))
+        grid[cells] = values
+        kernel = ((np.sqrt(squared) + 1) ** -power)[..., None]
+        sums = signal.fftconvolve(grid, kernel, "same", axes=range(len(shape)))[cells]
+    else:
+        points = sites.points[sites.first] / sites.spacing
+        work = 100.0 * len(points) ** 2
+        what = f"Averaging {len(points):,} scattered sites takes about {work:.1e} operations"
+        enforce("max_operations", work, what, "Round the coordinates to a grid.")
+        tasks = [
+            (points[s], points, values, power)
+            for s in slices(len(points), 2**24 / len(points) + 64)
+        ]
+        sums = np.concatenate(run_tasks(_weighted_sums, tasks, "weighted average"))
+    return (sums[:, 0] / sums[:, 1])[sites.location]

@@ -1,0 +1,45 @@
+"""Colours, labels and axes that all plots share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>P"
+_LINES = ("-", "--", "-.", ":")
+
+
+def series(k: int) -> dict[str, str]:
+    """Return the k-th style; shape and dashes repeat what colour says."""
+    return {
+        "color": COLORS[k % len(COLORS)],
+        "marker": _MARKERS[k % len(_MARKERS)],
+        "linestyle": _LINES[k % len(_LINES)],
+    }
+
+
+def axes(ax: Any) -> Any:
+    """Return ``ax``, or the axes of a new figure."""
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def figure(ax: Any) -> Any:
+    """Return the figure that holds ``ax``."""
+    return ax.figure.figure
+
+
+def panels(ax: Any) -> list[Any]:
+    """Return six axes: those given, or a new grid."""
+    if ax is None:
+        ax = plt.subplots(2, 3, figsize=(15, 8.5), layout="constrained")[1]
+    if np.size(ax) != 6:
+        raise ValueError(f"ax must hold six axes; got {np.size(ax)}.")
+    return list(np.ravel(ax))
+
+
+def length_label(name: str, model: Any) -> str:
+    """Return an axis label for a length, with its units."""
+    inputs = model._inputs
+    return f"{name} ({'km' if inputs.lonlat else 'units of ' + ', '.join(inputs.coord_names)})"

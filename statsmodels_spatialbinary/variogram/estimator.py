@@ -1,0 +1,356 @@
+"""One-step estimation of the variogram from squared differences (Lee and Choi)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .._limits import enforce_dense
+from .._typing import Array
+from ..base.estimator import Estimate, Estimator
+from ..base.sample import Sample
+from ..diagnostics.binned import BinnedPairs
+from ..diagnostics.curves import Curves
+from ..inference.equations import Equations, linear_scores
+from ..latent.correlation import Correlation, is_isotropic, shape_at, with_values
+from ..latent.fitting import Screen
+from ..latent.margins import Margin
+from ..latent.model import LatentModel, definite
+from ..latent.parameters import Parameter, box_of, to_internal, to_natural
+from ..numerics.linalg import split_inverse, summing_matrix
+from ..numerics.parallel import add_up, run_tasks, slices
+from ..numerics.solvers import find_root
+from ..space.blocks import Blocks, compact, separations, tiled
+from ..space.pairing import PairRule, find_pairs, partners_within
+from ..space.pairs import Pairs, fixed_subset
+from ..space.windows import Bins
+from .weights import BlockModel
+
+_ONE_BLOCK_SITES, _ONE_BLOCK_PAIRS = 600, 2500
+_BLOCK_SITES = 100
+_STARTING_BLOCKS = 200
+
+
+def _sums(model: BlockModel, points: Array, residuals: Array) -> Any:
+    parts = slices(len(points), 2**15 / points.shape[1] ** 2)
+    return add_up([model.sums(points[s], residuals[s]) for s in parts])
+
+
+def _binned(
+    model: BlockModel, points: Array, residuals: Array, labels: Array
+) -> tuple[Array, Array]:
+    met, local = np.unique(labels, return_inverse=True)
+    local, total = local.reshape(labels.shape), 0.0
+    for s in slices(len(points), 2**16 / points.shape[1] / max(residuals.shape[1:])):
+        scores = model.site_scores(points[s], residuals[s])
+        total += summing_matrix(local[s].ravel(), len(met)) @ scores.reshape(
+            local[s].size, -1
+        )
+    return met, np.reshape(total, (len(met), -1, residuals.shape[2]))
+
+
+class VariogramEstimator(Estimator):
+    """Least squares for the mean, and the variogram's equations within blocks."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        margin: Margin,
+        corr: Correlation,
+        rule: PairRule,
+        block_size: Any,
+    ) -> None:
+        super().__init__(sample, margin, corr, rule)
+        sites = sample.sites
+        if corr.sill == 1 and sites.repeated:
+            raise ValueError(
+                "Repeated coords need a nugget, but corr has sill=1. Let the sill be estimated."
+            )
+        self.radius = sites.reach(rule.max_dist or np.inf)
+        self.blocks = (
+            self._default_blocks() if block_size is None else tiled(sites, block_size)
+        )
+
+    def _default_blocks(self) -> Blocks:
+        sites, n = self.sample.sites, len(self.sample)
+        partners = (
+            n - 1
+            if self.asked.max_dist is None
+            else partners_within(sites, self.radius)
+        )
+        if n * partners / 2 <= _ONE_BLOCK_PAIRS or (
+            partners >= n - 1 and n <= _ONE_BLOCK_SITES
+        ):
+            return compact(sites, n if n <= 4 * _ONE_BLOCK_SITES else _BLOCK_SITES)
+        if partners > 10 * _BLOCK_SITES or partners >= n - 1:
+            return compact(sites, _BLOCK_SITES)
+        return compact(sites, int(np.clip(600 / partners, 30, _BLOCK_SITES)))
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        unit = float(np.var(self.sample.y - self.sample.offset))
+        return (
+            *self.dependence.parameters,
+            Parameter("scale", 1e-14 * unit, 1e8 * unit, unit, log=True),
+        )
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """A bounded set of close pairs, for starting values and notes only."""
+        return find_pairs(self.sample.sites, PairRule().settled(self.sample.sites))
+
+    @cached_property
+    def stacks(self) -> list[Array]:
+        """The members of each task's blocks."""
+        largest = self.blocks.counts.max()
+        enforce_dense(
+            largest,
+            20.0 * (self.blocks.counts**3.0).sum(),
+            "block_size",
+            "Use smaller blocks.",
+        )
+        entries = 2**16 if self.asked.max_dist else 2**18
+        return [rows for rows in self.blocks.stacks(entries) if rows.shape[1] > 1]
+
+    @cached_property
+    def degrees(self) -> Array:
+        """The number of pairs of each observation."""
+        sites, degrees = self.sample.sites, np.zeros(len(self.sample))
+        explicit = [0.0]
+        for rows in self.stacks:
+            paired = (
+                np.linalg.norm(separations(sites.points[rows]), axis=0) <= self.radius
+            )
+            degrees[rows] = paired.sum(axis=2) - 1
+            explicit += list(degrees[rows].sum(axis=1)[~paired.all(axis=(1, 2))] / 2)
+        if degrees.sum() / 2 <= len(self.parameters):
+            raise ValueError(
+                f"max_dist and block_size leave only {degrees.sum() / 2:.0f} pairs. Raise "
+                f"them: the sites are about {sites.spacing:.5g} apart."
+            )
+        remedy = "Use a smaller max_dist or block_size, or leave max_dist out."
+        enforce_dense(
+            int(max(explicit)),
+            float(np.sum(np.power(explicit, 3)) / 3),
+            "max_dist",
+            remedy,
+        )
+        return degrees
+
+    def values(self, x: Array) -> dict[str, float]:
+        """Return every parameter of the variogram on the natural scale."""
+        return self.dependence.values(x[:-1]) | to_natural(self.parameters[-1:], x[-1:])
+
+    def block_model(self, x: Array) -> BlockModel:
+        """Return the variogram at the internal dependence parameters ``x``."""
+        return BlockModel(
+            self.dependence, x[:-1], self.parameters[-1].natural(x[-1]), self.radius
+        )
+
+    def sums(
+        self, residuals: Array, x: Array, stacks: list[Array]
+    ) -> tuple[Array, Array]:
+        """Return the equations' value and information; NaN if V is singular at ``x``."""
+        points, model = self.sample.sites.points, self.block_model(x)
+        tasks = [(model, points[rows], residuals[rows]) for rows in stacks]
+        try:
+            score, information = add_up(run_tasks(_sums, tasks, "blocks"))
+        except np.linalg.LinAlgError:
+            return np.full(len(x), np.nan), np.eye(len(x))
+        return score, information
+
+    def residuals(self, y: Array) -> tuple[Array, Array]:
+        """Return the least-squares coefficients and their residuals."""
+        sample = self.sample
+        coefficients = (y - sample.offset) @ sample.design / len(y)
+        residuals = y - sample.eta(coefficients)
+        if np.mean(residuals**2) <= self.parameters[-1].lower:
+            raise ValueError(
+                "The terms fit the response exactly. Remove the one that copies it."
+            )
+        return coefficients, residuals
+
+    def least_squares(
+        self, residuals: Array, max_dist: float | None = None, bins: Any = None
+    ) -> Array:
+        """Fit the binned variogram with Cressie's weights; return internal parameters."""
+        sites, variance = self.sample.sites, float(np.mean(residuals**2))
+        max_dist = max_dist or self.asked.max_dist
+        directions = None if is_isotropic(self.corr) else 4
+        reach = None if max_dist is None else min(max_dist, sites.diameter / 2)
+        pairs = BinnedPairs.of(
+            sites,
+            reach and max(reach, 1.5 * sites.spacing),
+            bins,
+            directions,
+            most=500_000,
+        )
+        observed = Curves(pairs, self.margin, 0 * residuals, 1.0).variogram(residuals)
+        angle = np.radians(np.asarray(pairs.table.get("direction", 0.0)))
+        lag = pairs.table["distance"].to_numpy() * np.reshape(
+            [np.cos(angle), np.sin(angle)], (2, -1)
+        )
+        weight = np.sqrt(pairs.table["npairs"].to_numpy() / pairs.table["npairs"].sum())
+
+        def misfit(x: Array) -> Array:
+            values = to_natural(self.parameters, x)
+            corr: Any = with_values(self.dependence.corr, values)
+            return weight * (
+                observed
+                / (values["scale"] * (1 + 1e-9 - corr.sill * shape_at(corr, lag)))
+                - 1
+            )
+
+        screen = Screen(
+            self.pairs, residuals / np.sqrt(variance), np.ones(len(residuals))
+        )
+        start = to_internal(
+            self.parameters, screen.start(self.dependence) | {"scale": variance}
+        )
+        box = box_of(self.parameters)
+        return optimize.least_squares(
+            misfit, box.clip(start), bounds=(box.lower, box.upper)
+        ).x
+
+    def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
+        (coefficients, residuals), npairs = (
+            self.residuals(y),
+            int(self.degrees.sum() / 2),
+        )
+        box, p = box_of(self.parameters), len(coefficients)
+        if start is not None and len(start) > p:
+            x = self.internal(start)[p:]
+        else:
+            # Keep clear of the bounds, where the equations say little.
+            values = to_natural(self.parameters, self.least_squares(residuals))
+            spread, sites = np.mean(residuals**2), self.sample.sites
+            limits = {
+                "sill": (0.1, 0.95),
+                "range": (sites.spacing / 2, sites.diameter / 2),
+                "scale": (spread / 2, 2 * spread),
+            }
+            x = to_internal(
+                self.parameters,
+                {k: np.clip(v, *limits.get(k, (v, v))) for k, v in values.items()},
+            )
+        share = _STARTING_BLOCKS / len(self.blocks.counts)
+        if share < 0.3:
+            few = [
+                self.stacks[k]
+                for k in fixed_subset(
+                    len(self.stacks), 1 + int(share * len(self.stacks))
+                )
+            ]
+            x = find_root(
+                lambda x: self.sums(residuals, x, few), x, box, len(y), 20, 1e-8
+            ).x
+        with definite(self.corr):
+            root = find_root(
+                lambda x: self.sums(residuals, x, self.stacks),
+                x,
+                box,
+                len(y),
+                maxiter,
+                1e-12,
+            )
+        values = self.values(root.x)
+        screen = Screen(self.pairs, residuals / residuals.std(), np.ones(len(y)))
+        clear = screen.clear(with_values(self.corr, values))
+        estimate = Estimate(
+            self.natural(np.append(coefficients, root.x)),
+            values,
+            root.converged,
+            root.iterations,
+            "squared differences",
+            self.parameters,
+            values,
+            clear,
+            details={
+                "Blocks": self.blocks.describe(),
+                "Pairs": f"{npairs:,}",
+                "Paired by": self.asked.describe()
+                if self.asked.max_dist
+                else "all within blocks",
+            },
+            notes=self.dependence.notes(values, self.pairs, clear),
+            statistics={"npairs": npairs, "fixed": self.dependence.fixed},
+        )
+        self._check_plateau(estimate)
+        return estimate
+
+    def _check_plateau(self, estimate: Estimate) -> None:
+        longest = min(self.radius, self.sample.sites.diameter)
+        scale = estimate.dep_params["range"]
+        if "range" in self.dependence.names and estimate.clear and scale > 3 * longest:
+            estimate.converged &= scale < 3 * self.sample.sites.diameter
+            (estimate.notes if estimate.converged else estimate.warnings).append(
+                f"The variogram has no plateau within {longest:.4g}: range and scale grow "
+                "together, and only their ratio is identified. Remove the trend with "
+                "covariates, raise max_dist, or fix the range."
+            )
+
+    def equations(self, estimate: Estimate) -> Equations:
+        return VariogramEquations(self, estimate)
+
+    def pinned(self) -> dict[str, Any]:
+        return {"blocks": self.sample.blocks_by_row(self.blocks)}
+
+    def pin(self, tuning: dict[str, Any]) -> None:
+        self.blocks = self.sample.blocks_from_rows(*tuning["blocks"])
+
+
+class VariogramEquations(Equations):
+    """The least-squares and variogram equations, stacked."""
+
+    def __init__(self, estimator: VariogramEstimator, estimate: Estimate) -> None:
+        sample = estimator.sample
+        self.estimator, self.estimate, self.mean = (
+            estimator,
+            estimate,
+            estimator.eta(estimate),
+        )
+        self.sites, self.y, self.size = sample.sites, sample.y, len(estimate.params)
+        self.design = self.leverage = sample.design
+        self.x = estimator.internal(estimate.params)[sample.design.shape[1] :]
+        self.mass, self.reach = 1.0 + (estimator.degrees > 0), estimator.pairs.reach
+        self.draw_cost = len(sample) * max(1, estimator.blocks.counts.max() / 25)
+
+    @cached_property
+    def latent(self) -> LatentModel:
+        return self.estimator.latent(self.estimate, cautious=True)
+
+    def _dependence_scores(self, responses: Array, labels: Array, count: int) -> Array:
+        model, residuals = (
+            self.estimator.block_model(self.x),
+            responses - self.mean[:, None],
+        )
+        tasks = [
+            (model, self.sites.points[rows], residuals[rows], labels[rows])
+            for rows in self.estimator.stacks
+        ]
+        total = np.zeros((count, len(self.x), responses.shape[1]))
+        for met, sums in run_tasks(_binned, tasks, "blocks"):
+            total[met] += sums
+        return total
+
+    def site_scores(self) -> Array:
+        n = len(self.y)
+        own = self._dependence_scores(self.y[:, None], np.arange(n), n)[:, :, 0]
+        return np.hstack([self.design * (self.y - self.mean)[:, None], own])
+
+    def binned_scores(self, responses: Array, bins: Bins) -> Array:
+        own = self._dependence_scores(responses, bins.labels, len(bins))
+        return np.hstack(
+            [
+                linear_scores(self.design, self.mean, responses, bins),
+                own.astype(np.float32),
+            ]
+        )
+
+    def inverse_bread(self, published: bool = False) -> Array:
+        information = self.estimator.sums(
+            self.y - self.mean, self.x, self.estimator.stacks
+        )[1]
+        bread = linalg.block_diag(self.design.T @ self.design, information)
+        return split_inverse(bread, self.design.shape[1])
