@@ -1,0 +1,102 @@
+"""Small simulated data sets, and dense formulas that share no code with the package."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import statsmodels_spatialbinary as sb
+
+XY = ["x", "y"]
+FORMULA = "event ~ a + b"
+PROBIT = sm.families.Binomial(sm.families.links.Probit())
+GEES = ["iee", "ibee", "nngee"]
+LIKELIHOODS = ["pairwise_probit", "geocopula", "cross_ratio"]
+BINARY = GEES + LIKELIHOODS
+MODELS = [*BINARY, "variogram_gee"]
+
+
+def grid(*shape):
+    return np.indices(shape).reshape(len(shape), -1).T.astype(float)
+
+
+def dense_corr(points, sill, scale):
+    matrix = sill * np.exp(-cdist(points, points) / scale)
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def make_data(points, seed=0, sill=0.7, scale=2.0):
+    """Return probit events, and other responses driven by the same latent field."""
+    rng, n = np.random.default_rng(seed), len(points)
+    data = pd.DataFrame(points, columns=["x", "y", "z"][: points.shape[1]])
+    data["a"] = rng.normal(size=n)
+    data["b"] = np.sin(points[:, 0] / 3) + 0.3 * rng.normal(size=n)
+    data["kind"] = rng.choice(["oak", "pine", "yew"], n)
+    data["shift"] = rng.uniform(-0.5, 0.5, n)
+    z = np.linalg.cholesky(dense_corr(points, sill, scale)) @ rng.normal(size=n)
+    eta = -0.2 + 0.6 * data["a"] + 0.4 * data["b"]
+    data["event"] = (eta + z > 0).astype(int)
+    data["level"] = 3 + eta + z
+    level, mean = special.ndtr(z), np.exp(1 + eta / 2)
+    data["count"] = stats.poisson.ppf(level, mean)
+    data["burst"] = stats.nbinom.ppf(level, 2, 2 / (2 + mean))
+    data["amount"] = stats.gamma.ppf(level, 3, scale=mean / 3)
+    return data
+
+
+def lattice_data(rows=18, cols=16, seed=0, **options):
+    return make_data(grid(rows, cols), seed, **options)
+
+
+def scattered_data(n=260, seed=0, **options):
+    return make_data(
+        np.random.default_rng(seed).uniform(0, 16, (n, 2)), seed, **options
+    )
+
+
+def village_data(villages=45, size=6, seed=0, **options):
+    centres = np.random.default_rng(seed).uniform(0, 16, (villages, 2))
+    data = make_data(np.repeat(centres, size, axis=0), seed, **options)
+    return data.assign(village=np.repeat(np.arange(villages), size))
+
+
+def build(name, data, right="a + b", coords=XY, **options):
+    """Create any model with a response that suits it."""
+    left = "level" if name == "variogram_gee" else "event"
+    if name == "cross_ratio" and coords is XY and data.duplicated(XY).any():
+        options.setdefault("lorelogram", "exponential")
+    return getattr(sb, name)(f"{left} ~ {right}", data, coords, **options)
+
+
+def design(data):
+    return np.column_stack([np.ones(len(data)), data[["a", "b"]]])
+
+
+def pairs_within(points, distance):
+    return np.nonzero(np.triu(cdist(points, points) <= distance + 1e-9, 1))
+
+
+def phi2(a, b, r):
+    """Return the bivariate normal distribution by Owen's formula."""
+    s = np.sqrt(1 - r**2)
+    owen = special.owens_t(a, (b - r * a) / (a * s)) + special.owens_t(
+        b, (a - r * b) / (b * s)
+    )
+    return (special.ndtr(a) + special.ndtr(b)) / 2 - owen - 0.5 * (a * b < 0)
+
+
+def gradient(function, x, step=1e-5):
+    x = np.asarray(x, dtype=float)
+    steps = np.diag(step * np.maximum(np.abs(x), 0.1))
+    return np.array(
+        [(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps]
+    )
+
+
+def assert_same_fit(first, second, rtol=1e-5):
+    for name in ("params", "bse", "dep_params"):
+        np.testing.assert_allclose(
+            getattr(first, name), getattr(second, name), rtol=rtol, err_msg=name
+        )

@@ -1,0 +1,49 @@
+"""
+Write the saved results that later releases must still open.
+
+Run this once for each new format version, and never overwrite an older file.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import statsmodels.api as sm
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from helpers import MODELS, XY, build, village_data
+
+import statsmodels_spatialbinary as sb
+
+
+def main():
+    data = village_data(30, 4)
+    right = "center(a) + C(kind) + np.exp(b)"
+    fits = {name: build(name, data, right, offset="shift").fit() for name in MODELS}
+    family, corr = sm.families.NegativeBinomial(alpha=1), sb.Matern()
+    fits["counts"] = sb.geocopula(
+        "burst ~ a", data, XY, family=family, corr=corr, groups="village"
+    ).fit()
+    fits["stripped"] = build("ibee", data, right).fit()
+    fits["stripped"].remove_data()
+    records = {
+        name: {
+            "results": fit,
+            "conf_int": fit.conf_int().to_numpy().tolist(),
+            "dep_params": fit.dep_params.to_dict(),
+            "predict": fit.predict(data[:5]).tolist(),
+            "krige": None
+            if name == "stripped"
+            else fit.krige(data[:5])["mean"].tolist(),
+        }
+        for name, fit in fits.items()
+    }
+    path = Path(__file__).with_name(f"format_{sb.SpatialResults.format_version}.pickle")
+    with path.open("xb") as file:
+        pickle.dump(
+            {"new": data[:5].to_dict("list"), "fits": records}, file, protocol=4
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,195 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import (
+    MODELS,
+    XY,
+    build,
+    grid,
+    lattice_data,
+    make_data,
+    pairs_within,
+    scattered_data,
+    village_data,
+)
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import statsmodels_spatialbinary as sb
+
+EDGES = [0, 1.2, 2.5, 4]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("make", [lattice_data, village_data])
+def test_variogram_and_raw_lorelogram_are_their_definitions(make):
+    data = make()
+    fit = build("iee", data).fit("none")
+    i, j = pairs_within(data[XY], 4)
+    label = np.searchsorted(EDGES, cdist(data[XY], data[XY])[i, j])
+    e, y = fit.resid_pearson.to_numpy(), data["event"].to_numpy()
+    pairs = pd.DataFrame(
+        {"half": (e[i] - e[j]) ** 2 / 2, "events": y[i] + y[j]}
+    ).groupby(label)
+    table = fit.variogram(bins=EDGES)
+    np.testing.assert_allclose(table["semivariance"], pairs["half"].mean())
+    np.testing.assert_array_equal(table["npairs"], pairs.size())
+    counts = pairs["events"].value_counts().unstack()
+    expected = np.log(counts[0] * counts[2] / (counts[1] / 2) ** 2)
+    np.testing.assert_allclose(fit.lorelogram(bins=EDGES)["raw"], expected)
+    np.testing.assert_allclose(
+        sb.empirical_lorelogram(y, data[XY], bins=EDGES)["raw"], expected
+    )
+    np.testing.assert_allclose(
+        sb.empirical_variogram(e, data[XY], bins=EDGES)["semivariance"],
+        table["semivariance"],
+    )
+    direct = sb.empirical_correlogram(y, data[XY], mean=fit.fittedvalues, bins=EDGES)
+    np.testing.assert_allclose(
+        direct["correlation"], fit.correlogram(bins=EDGES)["correlation"], atol=1e-6
+    )
+
+
+def test_counted_rows_give_the_curves_of_their_individuals():
+    people = village_data()
+    counts = people.groupby(XY, as_index=False)["event"].agg(sick="sum", seen="size")
+    fit = sb.geocopula("sick + I(seen - sick) ~ 1", counts, XY).fit("none")
+    mean = fit.fittedvalues.iloc[0]
+    expected = sb.empirical_lorelogram(
+        people["event"], people[XY], mean=mean, bins=EDGES
+    )
+    pd.testing.assert_frame_equal(
+        fit.lorelogram(bins=EDGES)[expected.columns], expected, atol=1e-6
+    )
+
+
+def test_the_correlogram_of_a_large_lattice():
+    points, truth = grid(300, 300), sb.Exponential(sill=0.8, range=4)
+    x = np.random.default_rng(0).uniform(-1, 1, len(points))
+    y = sb.simulate(special.ndtr(-0.8 + 0.75 * x), points, truth, rng=0)[:, 0]
+    fit = sb.IEE(y, np.column_stack([np.ones(len(x)), x]), points).fit("none")
+    table = fit.correlogram(max_dist=10)
+    assert len(table) == 10
+    np.testing.assert_allclose(
+        table["correlation"], truth(table["distance"]), atol=0.05
+    )
+    assert table.attrs["least_squares"] == pytest.approx(
+        {"sill": 0.8, "range": 4}, rel=0.15
+    )
+    for curve, column in (
+        (fit.lorelogram(10), "adjusted"),
+        (fit.variogram(10), "semivariance"),
+    ):
+        np.testing.assert_allclose(curve[column], curve["fitted"], atol=0.1)
+
+
+def test_the_directional_variogram_reveals_anisotropy():
+    points = grid(300, 300)
+    y = sb.simulate(
+        0.5, points, sb.Exponential(sill=0.9, range=9, angle=90, ratio=3), rng=0
+    )[:, 0]
+    table = (
+        sb.IEE(y, np.ones(len(y)), points).fit("none").variogram(12, directions=[0, 90])
+    )
+    across, along = (part for _, part in table.groupby("direction"))
+    level = across["semivariance"].iloc[1]
+    assert np.interp(level, along["semivariance"], along["distance"]) / across[
+        "distance"
+    ].iloc[1] == pytest.approx(3, rel=0.25)
+
+
+def test_the_adjusted_lorelogram_removes_a_trend():
+    data = lattice_data(40, 40, sill=0.0)
+    data["event"] = (
+        2 * data["b"] + np.random.default_rng(0).normal(size=1600) > 0
+    ).astype(int)
+    first = build("cross_ratio", data, max_dist=2).fit("none").lorelogram(3).iloc[0]
+    assert first["raw"] > 1
+    assert abs(first["adjusted"]) < 0.3
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_envelopes_hold_the_fitted_curve(name):
+    fit = build(name, lattice_data()).fit("none")
+    for method in (fit.correlogram, fit.variogram):
+        table = method(5, nsim=39)
+        assert table["fitted"].between(table["lower"], table["upper"]).all()
+
+
+def test_pearson_chi_square_on_a_thinned_grid():
+    data = lattice_data()
+    fit = build("ibee", data).fit("none")
+    table, squares = fit.pearson_gof(spacing=4), fit.resid_pearson**2
+    thinned = squares[(data[XY] % 4 == 0).all(axis=1)]
+    np.testing.assert_allclose(
+        table["normalized"], [squares.sum() / 285, thinned.sum() / 17]
+    )
+    assert 10 < fit.pearson_gof().loc["thinned", "nobs"] < 100
+
+
+PLOTS = [
+    ("plot_correlogram", (), {"nsim": 3}),
+    ("plot_lorelogram", (), {"nsim": 3}),
+    ("plot_variogram", (), {"nsim": 3}),
+    ("plot_window_sensitivity", (), {}),
+    ("plot_effect", ("a",), {"by": "kind"}),
+    ("plot_effect", ("kind",), {"at": {"a": 1.0}}),
+    ("plot_map", ("observed",), {}),
+    ("plot_map", ("residual",), {}),
+    ("plot_risk_map", (), {}),
+]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [lattice_data(), village_data(), make_data(grid(200))],
+    ids=["lattice", "villages", "line"],
+)
+def test_plots_draw_on_the_axes_given(data):
+    fit = build(
+        "ibee", data, "a + kind", coords=[name for name in XY if name in data]
+    ).fit()
+    for method, arguments, options in PLOTS:
+        figure, ax = plt.subplots()
+        options = options | (
+            {"outcome": data["event"]} if method == "plot_risk_map" else {}
+        )
+        assert getattr(fit, method)(*arguments, ax=ax, **options) is figure
+        assert ax.get_xlabel()
+        assert ax.get_ylabel()
+        assert ax.get_legend() or method == "plot_map"
+    assert len(fit.plot_diagnostics().axes) >= 6
+
+
+def test_maps_put_values_in_their_places():
+    data = lattice_data().sample(frac=0.9, random_state=0)
+    ax = build("iee", data).fit("none").plot_map(data["x"] * 100 + data["y"]).axes[0]
+    image = ax.images[0].get_array()
+    assert ax.get_aspect() == 1
+    assert image.count() == len(data)
+    np.testing.assert_array_equal(
+        image[data["y"].astype(int), data["x"].astype(int)], data["x"] * 100 + data["y"]
+    )
+    data = scattered_data()
+    points = build("iee", data).fit("none").plot_map(data["x"]).axes[0].collections[0]
+    np.testing.assert_allclose(points.get_array(), points.get_offsets()[:, 0])
+
+
+def test_effect_curves_are_predictions_at_the_means():
+    data = lattice_data()
+    fit = build("pairwise_probit", data).fit()
+    x, y = fit.plot_effect("a").axes[0].lines[0].get_data()
+    np.testing.assert_allclose(
+        y, fit.predict(pd.DataFrame({"a": x, "b": data["b"].mean()}))
+    )
+    curve = sb.roc_curve(fit.fittedvalues, data["event"])
+    assert (
+        f"{curve.auc:.3f}"
+        in curve.plot().axes[0].get_legend().get_texts()[0].get_text()
+    )
