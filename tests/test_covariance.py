@@ -195,7 +195,10 @@ def test_the_max_rule_takes_the_largest_intercept_error(calibrate):
 
 def test_the_default_window_follows_the_range():
     short, long = (
-        build("iee", lattice_data(40, 40, scale=s)).fit().window[0] for s in (0.5, 3)
+        build("iee", lattice_data(40, 40), corr=sb.Exponential(sill=0.7, range=s))
+        .fit()
+        .window[0]
+        for s in (0.5, 3)
     )
     assert short < long <= 20
 

@@ -72,7 +72,7 @@ def test_very_close_sites(gap, agree):
     data.loc[0, [*XY, "event"]] = (
         data.loc[1, "x"] + gap,
         data.loc[1, "y"],
-        data.loc[1, "event"] == agree,
+        int(data.loc[1, "event"] == agree),
     )
     fit = build("cross_ratio", data.astype({"event": int}), max_dist=2).fit()
     assert fit.converged

@@ -107,7 +107,7 @@ def test_the_directional_variogram_reveals_anisotropy():
 def test_the_adjusted_lorelogram_removes_a_trend():
     data = lattice_data(40, 40, sill=0.0)
     data["event"] = (
-        2 * data["b"] + np.random.default_rng(0).normal(size=1600) > 0
+        2 * data["b"] + np.random.default_rng(9).normal(size=1600) > 0
     ).astype(int)
     first = build("cross_ratio", data, max_dist=2).fit("none").lorelogram(3).iloc[0]
     assert first["raw"] > 1

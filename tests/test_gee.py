@@ -19,6 +19,7 @@ from helpers import (
 )
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
+from statsmodels.genmod.generalized_estimating_equations import GEEResults
 
 import statsmodels_spatialbinary as sb
 
@@ -59,7 +60,7 @@ def test_blocks_of_one_site_and_iee_give_the_glm(link):
 @pytest.mark.parametrize("size", [100, (7, 5)])
 def test_ibee_solves_the_dense_equation(link, make, size):
     data = make().sample(frac=0.9, random_state=0)
-    tiles = np.floor((data[XY] - data[XY].min()) / size).to_numpy()
+    tiles = np.floor((data[XY] - data[XY].min()) / np.array(size)).to_numpy()
     expected = optimize.fsolve(
         dense_equation, np.zeros(3), (data, link, cdist(tiles, tiles) == 0)
     )
@@ -129,9 +130,7 @@ def test_the_classes_are_statsmodels_own():
     fit = build("ibee", lattice_data()).fit()
     assert isinstance(fit.model, sm.GEE)
     assert isinstance(fit.cov_struct, sm.cov_struct.CovStruct)
-    assert isinstance(
-        fit._results, sm.genmod.generalized_estimating_equations.GEEResults
-    )
+    assert isinstance(fit._results, GEEResults)
     np.testing.assert_array_equal(fit.cov_robust, fit.cov_params())
     np.testing.assert_array_equal(fit.standard_errors(), fit.bse)
     np.testing.assert_allclose(fit.model.fit("robust").bse, fit.bse)

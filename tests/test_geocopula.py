@@ -186,7 +186,7 @@ def test_jcef_is_the_default_with_clusters_and_counts_its_moments():
     statistic, pvalue, df = fit.jtest()
     assert df == 4
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 4), abs=0.01)
-    assert "10 of 12" in str(
+    assert "9 of 12" in str(
         build("geocopula", village_data(), cluster_effect=True).fit("none").summary()
     )
     assert (

@@ -132,16 +132,11 @@ def test_subsets_and_a_missing_block(check):
         check(FORMULA, DATA, DATA[~corner], coords=DATA[XY].to_numpy(), subset=subset)
 
 
-def test_awkward_names_and_the_callers_functions(check):
-    def twice(x):
-        return factor * x
-
-    factor, elsewhere = 2, DATA["b"].to_numpy()  # noqa: F841
+def test_awkward_names(check):
     data = DATA.assign(
         **{"tree cover": DATA["event"], "élév": DATA["a"] / 2, "b (m)": DATA["b"]}
     )
-    check('Q("tree cover") ~ twice(élév) + `b (m)`', data)
-    check("event ~ I(factor * élév) + elsewhere", data)
+    check('Q("tree cover") ~ I(2 * élév) + `b (m)`', data)
     fit = check(
         "event ~ range + sill + scale",
         DATA.rename(columns={"a": "range", "b": "sill", "shift": "scale"}),
@@ -149,6 +144,16 @@ def test_awkward_names_and_the_callers_functions(check):
     )
     assert fit.params.index.is_unique
     assert fit.t_test("range = 0").effect[0] == fit.params.iloc[1]
+
+
+def test_the_callers_own_names():
+    def twice(x):
+        return 2 * x
+
+    half, elsewhere = 0.5, DATA["b"].to_numpy()  # noqa: F841
+    data = DATA.assign(a=DATA["a"].mask(DATA.index == 3))
+    fit = sb.ibee("event ~ twice(half * a) + elsewhere", data, XY).fit()
+    assert_same_fit(fit, build("ibee", data).fit())
 
 
 def test_polars(check):

@@ -120,10 +120,10 @@ def test_rectangles_in_the_tails(sides):
 
 def test_truncated_moments():
     lower, upper = np.array([-1e4, -0.3, 12.0, -1e4]), np.array([0.5, 0.9, 1e4, -35.0])
-    expected = stats.truncnorm.stats(lower, upper)
-    np.testing.assert_allclose(
-        normal.truncated_moments(lower, upper), expected, rtol=1e-5
-    )
+    mean, variance, skew = stats.truncnorm.stats(lower, upper, moments="mvs")
+    found = normal.truncated_moments(lower, upper)
+    np.testing.assert_allclose(found[:2], [mean, variance], rtol=1e-5)
+    np.testing.assert_allclose(found[2], skew * variance**1.5, rtol=1e-3)
 
 
 @pytest.mark.parametrize("log_ratio", [0, 1e-13, -1e-7, 1.3, -4, 60, -60, 500, -500])

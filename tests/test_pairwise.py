@@ -110,7 +110,7 @@ def test_lattice_and_listed_pairs_agree(name, monkeypatch):
     assert type(listed[0].model._estimator.pairs) is not type(
         on_lattice[0].model._estimator.pairs
     )
-    assert_same_fit(on_lattice[0], listed[0], 1e-7)
+    assert_same_fit(on_lattice[0], listed[0])
     np.testing.assert_allclose(on_lattice[1].bse, listed[1].bse, rtol=0.1)
     assert on_lattice[0].npairs == listed[0].npairs
 
@@ -213,5 +213,6 @@ def test_select_max_dist_tabulates_the_godambe_information():
     assert table["npairs"].tolist() == [
         len(pairs_within(model.coords, d)[0]) for d in (1.5, 3, 6)
     ]
-    assert table.loc[1.5, "se(range)"] > table.loc[3, "se(range)"]
+    direct = build("pairwise_probit", lattice_data(), max_dist=6).fit("model")
+    np.testing.assert_allclose(table.loc[6].iloc[2:5], direct.bse[:3], rtol=0.1)
     assert len(model.select_max_dist().table) == 5

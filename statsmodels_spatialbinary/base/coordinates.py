@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._checks import DataWarning, flag, warn
 from .._typing import Array
-from .frames import Table, aligned, column, numbers
+from .frames import Table, aligned, as_table, column, numbers
 
 _LONGITUDE = re.compile(r"(^|[^a-z])(lon|long|lng)($|[^a-z])|longitude", re.IGNORECASE)
 _LATITUDE = re.compile(r"(^|[^a-z])lat($|[^a-z])|latitude", re.IGNORECASE)
@@ -95,7 +95,7 @@ def check_degrees(values: Array, names: list[str], lonlat: bool) -> None:
                 f"coords are {names}, but lonlat=True needs longitude first. Swap them."
             )
         return
-    reach = np.abs(values).max(axis=0)
+    reach = [np.abs(axis).max() for axis in values.T]
     if all(
         any(pattern.search(name) and size <= most for name, size in zip(names, reach))
         for pattern, most in ((_LONGITUDE, 360), (_LATITUDE, 90))
@@ -139,31 +139,22 @@ def coords_of_model(model: Any, coords: Any, lonlat: bool) -> tuple[Array, bool]
     index = pd.RangeIndex(kept) if labels is None else pd.Index(labels)
     source = getattr(data, "frame", None)
     dropped = np.asarray(getattr(data, "missing_row_idx", []), dtype=int)
-    geometry = None
-    if isinstance(source, pd.DataFrame) and (
-        coords is None or coordinate_names(coords)
-    ):
-        geometry = source.geometry if hasattr(source, "active_geometry_name") else None
+    named = coords is None or coordinate_names(coords) is not None
+    geometry, full = None, pd.DataFrame(index=index)
+    if isinstance(source, pd.DataFrame) and (named or len(coords) == len(source)):
+        _, geometry, _ = as_table(source)
         full = pd.DataFrame(source)
-    elif coordinate_names(coords):
+    elif named:
         raise ValueError(
             "coords can be column names only for a model made from a formula. Pass the "
             "coordinates themselves."
         )
-    elif (
-        len(dropped)
-        and len(coords) == kept + len(dropped)
-        and (
-            not isinstance(coords, pd.DataFrame | pd.Series)
-            or labels is None
-            or coords.index.delete(dropped).equals(index)
-        )
-    ):
-        full = pd.DataFrame(
-            index=getattr(coords, "axes", [pd.RangeIndex(len(coords))])[0]
-        )
-    else:
-        full = pd.DataFrame(index=index)
+    elif len(coords) == kept + len(dropped):
+        own = isinstance(coords, pd.DataFrame | pd.Series)
+        if not own or labels is None:
+            full = pd.DataFrame(index=pd.RangeIndex(len(coords)))
+        elif coords.index.delete(dropped).equals(index):
+            full = pd.DataFrame(index=coords.index)
     frame, lonlat = resolve_coords(
         coords, Table(full, geometry), lonlat, labels is not None
     )

@@ -16,7 +16,7 @@ from ..latent.fitting import fit_latent
 from ..latent.inferential import for_inference
 from ..latent.margins import Margin
 from ..latent.model import LatentModel
-from ..latent.parameters import Parameter, to_internal, to_natural
+from ..latent.parameters import Parameter, natural_slopes, to_internal, to_natural
 from ..space.pairing import PairRule, find_pairs
 from ..space.pairs import Pairs
 from .independence import fit_independent
@@ -124,9 +124,8 @@ class Estimator(ABC):
 
     def scale(self, params: Array) -> Array:
         """Return the derivative of the natural parameters in the internal ones."""
-        values = self.named(params)
-        slopes = [p.slope(values[p.name]) for p in self.parameters]
-        return linalg.block_diag(self.sample.basis, *slopes)
+        slopes = natural_slopes(self.parameters, self.named(params))
+        return linalg.block_diag(self.sample.basis, slopes)
 
     def eta(self, estimate: Estimate) -> Array:
         """Return the fitted linear predictor."""
@@ -156,6 +155,7 @@ class Estimator(ABC):
                 self.pairs,
                 sample.sites,
                 sample.design,
+                sample.mass,
             )
         return LatentModel(
             sample.sites,

@@ -17,7 +17,7 @@ import patsy
 import patsy.builtins
 
 from .._typing import Array
-from .frames import aligned, check_labels, column, list_columns, plain
+from .frames import aligned, check_labels, column, list_columns, numbers, plain
 from .inputs import complete_rows
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -135,7 +135,8 @@ class Recipe:
     """
     How a model's arrays were made from a frame.
 
-    ``columns`` maps each column on the right side to whether a row needs it.
+    ``columns`` maps each column on the right side to whether a row needs it, and
+    ``labels`` lists the columns that held categories.
     ``sources`` names the columns that gave ``coords`` and the per-row options. The
     fields are part of the saved format: add new ones with a default.
     """
@@ -144,6 +145,7 @@ class Recipe:
     design: dict[str, Any]
     namespace: dict[str, Any]
     columns: dict[str, bool]
+    labels: list[str]
     frame: pd.DataFrame | None
     sources: dict[str, Any] = field(default_factory=dict)
     grid: dict[str, Array] | None = None
@@ -166,7 +168,10 @@ class Recipe:
             return result
         data = _assemble(given, np.flatnonzero(complete))
         for name in data.select_dtypes("category"):
-            data[name] = plain(data[name]).astype(object)
+            if name not in self.labels:
+                data[name] = numbers(data[name], f"Column {name!r}")
+            else:
+                data[name] = data[name].astype(object)
         try:
             with np.errstate(all="ignore"):
                 (matrix,) = patsy.build_design_matrices(
@@ -273,7 +278,8 @@ class Formula:
             endog, exog, data = endog[complete], exog[complete], data[complete]
         used = {name for code in self.codes for name in _names(code)[0]}
         columns = {name: needed for name, needed in self.needed.items() if name in used}
-        recipe = Recipe(self.text, self._design, self.namespace, columns, data)
+        labels = list(data.select_dtypes("category"))
+        recipe = Recipe(self.text, self._design, self.namespace, columns, labels, data)
         return endog, exog, rows, recipe
 
     def _check_text(self, rows: Array) -> None:

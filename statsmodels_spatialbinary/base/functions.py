@@ -160,7 +160,9 @@ def _fitted_latent(
     if dependence.parameters:
         pairs = find_pairs(sites, rule.settled(sites))
         values, clear = fit_latent(dependence, pairs, margin, y, eta)
-        corr = for_inference(values, dependence, clear, pairs, sites, design)
+        corr = for_inference(
+            values, dependence, clear, pairs, sites, design, np.ones(len(y))
+        )
     return LatentModel(sites, corr, margin, eta, 1.0)
 
 

@@ -65,7 +65,7 @@ def fit_independent(sample: Sample, margin: Margin, maxiter: int = 100) -> Solut
         flat = np.nan_to_num(margin.family.link(level), posinf=0, neginf=0)
     start = design.T @ (flat - sample.offset) / len(sample)
     box = Box.unbounded(len(start))
-    solution = maximize(objective, start, box, mass.sum(), max(maxiter, 100), 1e-15)
+    solution = maximize(objective, start, box, mass.sum(), maxiter, 1e-15)
     if not margin.continuous:
         _refuse_separation(sample, margin, solution.x, objective)
     return solution

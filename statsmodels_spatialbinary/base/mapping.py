@@ -10,10 +10,10 @@ from .._checks import DEFAULT_SEED, DataWarning, as_seed, one_of, positive, warn
 from .._typing import Array
 from ..diagnostics.scores import forecast_scores
 from ..latent.correlation import Correlation
-from ..latent.kriging import posterior_field
+from ..latent.kriging import expected_response, posterior_field
 from ..latent.model import LatentModel
 from ..latent.modes import posterior_modes
-from ..numerics.parallel import running, slices
+from ..numerics.parallel import running
 from ..numerics.ragged import label_rows
 from .exploring import graphics
 from .frames import aligned
@@ -191,15 +191,10 @@ class Mapping:
                 "same units, projection and order as the model's.",
                 DataWarning,
             )
-        mean, variance, noise = posterior_field(
-            latent, sample.y, points, groups, neighbors
-        )
-        expected, spread = np.empty(len(eta)), np.sqrt(variance + noise)
-        for part in slices(len(eta), 2**12):
-            expected[part] = latent.margin.expected(
-                mean[part], spread[part], eta[part], latent.dispersion
-            )
-        return np.column_stack([expected, latent.centre(eta) + mean, np.sqrt(variance)])
+        cumulants, noise = posterior_field(latent, sample.y, points, groups, neighbors)
+        expected = expected_response(latent, eta, cumulants, noise)
+        surface = latent.centre(eta) + cumulants[0]
+        return np.column_stack([expected, surface, np.sqrt(cumulants[1])])
 
     def krige(
         self,

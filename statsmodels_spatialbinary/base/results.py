@@ -502,7 +502,9 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
             name="Dependence",
         )
         notes = [*estimate.warnings, *estimate.notes, *covariance.warnings]
-        tables = [table.iloc[:p], dependence.dropna(axis=1, how="all")]
+        tables = [
+            part.dropna(axis=1, how="all") for part in (table.iloc[:p], dependence)
+        ]
         rows = [(label, text) for label, text in header.items() if text is not None]
         return title or model._title, rows, tables, notes
 

@@ -152,7 +152,7 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
         sites, order, kind = sites.take(first), order[first], np.arange(len(first))
     else:
         unit[order] = np.arange(n)
-    design, basis = orthonormal(inputs.exog[order], inputs.exog_names)
+    design, basis = orthonormal(inputs.exog.take(order, axis=0), inputs.exog_names)
     return Sample(
         sites,
         y,

@@ -131,7 +131,7 @@ class Summary(_Escaped, summary.Summary):
                 stubs, data = [r[0] for r in rows[1:]], [r[1:] for r in rows[1:]]
                 style |= {"data_aligns": "r", "header_align": "r", "stub_align": "l"}
                 table = SimpleTable(data, rows[0][1:], stubs, txt_fmt=style)
-                table[0][0].data = rows[0][0].ljust(width[0])
+                table[0][0].data, table[0][0].datatype = rows[0][0], "stub"
             else:
                 data = [[a, b, f"   {c}", d] for a, b, c, d in rows]
                 width[2], width[3] = width[2] + 1, width[3] - 1

@@ -26,9 +26,6 @@ class Association(Protocol):
     def values(self, x: Array) -> dict[str, float]:
         """Return every parameter on the natural scale."""
 
-    def feasible(self, x: Array) -> bool:
-        """Whether the parameters meet any constraint that joins them."""
-
     def evaluate(
         self, x: Array, chunk: Chunk, groups: Array | None = None
     ) -> tuple[Array, Array]:
@@ -69,10 +66,15 @@ class PairChunk:
         )
 
     @classmethod
-    def each(cls, tile: Pairs, setting: Setting, table: Array) -> Iterator["PairChunk"]:
-        """Yield the chunks of a tile."""
+    def each(
+        cls, tile: Pairs, setting: Setting, table: Array, width: int = 2
+    ) -> Iterator["PairChunk"]:
+        """Yield the chunks of a tile; see `Pairs.chunks` for ``width``."""
         table = np.ascontiguousarray(table.T)
-        return (cls(chunk, setting, table) for chunk in tile.chunks())
+        return (
+            cls(chunk, setting, table)
+            for chunk in tile.chunks(4 if setting.counted else width)
+        )
 
     def counts(self) -> Array:
         """Return how many pairs of individuals have each of the four outcomes."""

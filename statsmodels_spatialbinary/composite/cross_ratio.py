@@ -175,7 +175,7 @@ class CrossRatioEstimator(PairwiseEstimator):
         distance = independence_distance(values)
         estimate.details[f"Cross-ratio < {NEGLIGIBLE_RATIO}"] = f"beyond {distance:.5g}"
         for p in self.parameters:
-            if side := p.at_bound(values[p.name]):
+            if side := p.at_bound(values):
                 estimate.notes.append(
                     f"The estimate of {p.name} is at its {side} boundary."
                 )

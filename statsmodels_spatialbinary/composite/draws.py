@@ -59,7 +59,7 @@ def quadratic_tile(
         np.subtract(responses[:, part], centre, dtype=np.float32)
         for part in slices(responses.shape[1], _COLUMNS)
     ]
-    for pairs in PairChunk.each(tile, setting, table):
+    for pairs in PairChunk.each(tile, setting, table, 4):
         chunk, outcomes = pairs.chunk, pairs.outcomes()
         information += pairs.information(outcomes)
         p_i, p_j, same = mean[chunk.i], mean[chunk.j], chunk.i == chunk.j

@@ -47,7 +47,7 @@ def _site_scores(tile: Pairs, setting: Setting, table: Array) -> Array:
 
 def _expected(tile: Pairs, setting: Setting, table: Array) -> Any:
     return sum(
-        p.information(p.outcomes()) for p in PairChunk.each(tile, setting, table)
+        p.information(p.outcomes()) for p in PairChunk.each(tile, setting, table, 4)
     )
 
 
@@ -115,8 +115,7 @@ class PairLikelihood:
 
     def feasible(self, x: Array) -> bool:
         """Whether the likelihood exists at ``x``."""
-        eta, setting = self._split(x)
-        return self.law.margin.feasible(eta) and self.association.feasible(setting.x)
+        return self.law.margin.feasible(self._split(x)[0])
 
     def _run(
         self, job: Callable[..., Any], y: Array, x: Array, *more: Array

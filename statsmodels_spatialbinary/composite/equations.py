@@ -35,6 +35,7 @@ class PairEquations(Equations):
         self.make_latent, self.combination = make_latent, combination
         sample, margin = likelihoods[0].sample, likelihoods[0].law.margin
         self.sites, self.y, self.design = sample.sites, sample.y, sample.design
+        self.trials = sample.trials
         self.size = len(x) * (len(likelihoods) if combination is None else 1)
         self.mass = np.sum([one.degrees for one in likelihoods], axis=0)
         self.reach = max(one.pairs.reach for one in likelihoods)

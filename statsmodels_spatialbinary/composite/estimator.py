@@ -237,9 +237,7 @@ class PairwiseEstimator(Estimator):
                     "the Poisson variance, which biases a pairwise fit. Use "
                     "family=sm.families.NegativeBinomial()."
                 )
-        elif isinstance(margin, Count) and self.parameters[-1].at_bound(
-            values["alpha"]
-        ):
+        elif isinstance(margin, Count) and self.parameters[-1].at_bound(values):
             estimate.notes.append(
                 "The estimate of alpha is at its boundary; near 0 it means Poisson counts."
             )

@@ -44,10 +44,6 @@ class Lorelogram:
         free = to_natural(self.parameters, x)
         return {k: free[k] if v is None else float(v) for k, v in self.known.items()}
 
-    def feasible(self, x: Array) -> bool:
-        """Return True: any cross-ratio suits any margins."""
-        return True
-
     def evaluate(
         self, x: Array, chunk: Chunk, groups: Array | None = None
     ) -> tuple[Array, Array]:

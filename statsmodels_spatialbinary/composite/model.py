@@ -85,11 +85,14 @@ class CompositeModel(SpatialModel, LikelihoodModel):
         estimator, (x, change) = self._estimator, self._at(params)
         with running():
             observed = estimator.likelihood.observed_information(estimator.sample.y, x)
-        logged = np.zeros(len(x))
-        logged[len(x) - self.k_extra :] = [p.log for p in estimator.parameters]
-        curvature = (
-            observed + estimator.penalty(x)[2] + np.diag(logged * self._objective(x)[1])
-        )
+        # The natural parameters are curved in the internal ones.
+        score, bends = self._objective(x)[1] @ change, []
+        for step in 1e-5 * np.eye(len(x)):
+            up, down = (
+                estimator.scale(estimator.natural(x + h)) for h in (step, -step)
+            )
+            bends.append(score @ (up - down) / 2e-5)
+        curvature = observed + estimator.penalty(x)[2] + bends
         return -change.T @ curvature @ change
 
     def information(self, params: Any) -> Array:

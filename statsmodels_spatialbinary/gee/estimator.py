@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from ..base.estimator import Estimate, Estimator
+from ..base.independence import fit_independent
 from ..base.sample import Sample
 from ..inference.equations import LinearEquations
 from ..latent.correlation import Correlation, with_values
@@ -76,13 +77,18 @@ class PearsonEstimator(Estimator):
             moments, design, solved = self._weights(eta, dependence.values(inner.x))
             return moments.residual(y) @ solved, solved.T @ design
 
-        first = self.start_coefficients(y, start)
-        root = find_root(equations, first, Box.unbounded(len(first)), len(y), maxiter)
+        if isinstance(self.working, Independent) and start is None:
+            first, _, _, spent = fit_independent(sample.with_y(y), self.margin, maxiter)
+        else:
+            first, spent = self.start_coefficients(y, start), 0
+        root = find_root(
+            equations, first, Box.unbounded(len(first)), len(y), maxiter - spent
+        )
         estimate = Estimate(
             self.natural(root.x),
             dependence.values(inner.x),
             root.converged and inner.converged,
-            root.iterations,
+            root.iterations + spent,
             **self._description(),
         )
         if dependence.parameters:

@@ -17,7 +17,7 @@ from ..space.sites import Sites
 from .pearson import off_diagonal
 
 _ENTRIES_PER_TASK = 2**21
-_ENTRIES_IN_CACHE = 2**17
+_ENTRIES_IN_CACHE = 2**19
 
 
 class Working(Protocol):
@@ -72,7 +72,7 @@ class BlockDiagonal:
         """The members of each task's blocks, and their points."""
         sites, stacks = self.sites, []
         entries = float(self.blocks.counts @ self.blocks.counts)
-        per_task = np.clip(entries / 4, 2 * _ENTRIES_IN_CACHE, _ENTRIES_PER_TASK)
+        per_task = np.clip(entries / 2, _ENTRIES_IN_CACHE, _ENTRIES_PER_TASK)
         for members in self.blocks.stacks(per_task):
             if sites.cell is not None:
                 kinds, _ = congruent(sites.cell[members] - sites.cell[members[:, :1]])
@@ -86,7 +86,7 @@ class BlockDiagonal:
     def solve(self, corr: Correlation, diagonal: Array, right: Array) -> Array:
         # Stacks of unequal blocks are small, so several share a task.
         work = np.cumsum([rows.size * rows.shape[1] for rows, _ in self._stacks])
-        task_of = (work - 1) // min(max(work[-1] // 4, 2**18), _ENTRIES_PER_TASK)
+        task_of = (work - 1) // min(max(work[-1] // 2 + 1, 2**18), _ENTRIES_PER_TASK)
         batches: dict[int, list[tuple[Array, ...]]] = {}
         for task, (rows, points) in zip(task_of, self._stacks):
             batches.setdefault(task, []).append((points, diagonal[rows], right[rows]))

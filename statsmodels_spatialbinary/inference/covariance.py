@@ -113,7 +113,7 @@ def windowed(
 
     scores = equations.site_scores()
     step = equations.inverse_bread(published=True)
-    cov = step @ published_meat(equations.sites, scores, size) @ step.T
+    cov = step @ published_meat(equations, scores, size) @ step.T
     matrix = scale @ make_definite(cov, 1e-12) @ scale.T
     result = Covariance(matrix, "window", "window, as published", None, size)
     if_independent = ((scores @ (scale @ step).T) ** 2).sum(axis=0)

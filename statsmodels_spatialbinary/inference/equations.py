@@ -30,6 +30,8 @@ class Equations(ABC):
         Site i's share of the coefficients' bread is about leverage_i design_i'.
     mass : (n,) array
         Its share of the other parameters' bread, up to a factor.
+    trials : (n,) array or None
+        The number of individuals that each site's response counts.
     reach : float
         The distance over which one term combines responses.
     draw_cost : float
@@ -42,6 +44,7 @@ class Equations(ABC):
     design: Array
     leverage: Array
     mass: Array
+    trials: Array | None = None
     reach: float = 0.0
     draw_cost: float
 

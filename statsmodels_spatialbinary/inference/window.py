@@ -54,19 +54,19 @@ def window_ladder(sites: Sites, default: Array) -> list[Array]:
     return ladder
 
 
-def published_meat(sites: Sites, scores: Array, size: Array) -> Array:
-    """Return N times the mean, over whole windows, of U U' / (sites in the window)."""
-    sums = whole_window_sums(
-        sites, size, np.column_stack([np.ones(len(sites)), scores])
-    )
+def published_meat(equations: Equations, scores: Array, size: Array) -> Array:
+    """Return N times the mean, over whole windows, of U U' / (the window's own N)."""
+    sites = equations.sites
+    trials = np.ones(len(sites)) if equations.trials is None else equations.trials
+    sums = whole_window_sums(sites, size, np.column_stack([trials, scores]))
     sums = sums[sums[:, 0] > 0.5]
     if not len(sums):
         raise ValueError("No whole window holds a site. Use a smaller window.")
     counts, sums = sums[:, :1], sums[:, 1:]
     if sites.lattice is None:
         # Weighting windows by their counts keeps nearly empty ones from dominating.
-        return len(sites) * sums.T @ sums / counts.sum()
-    return len(sites) * (sums / counts).T @ sums / len(sums)
+        return trials.sum() * sums.T @ sums / counts.sum()
+    return trials.sum() * (sums / counts).T @ sums / len(sums)
 
 
 def window_products(windows: SlidingWindows, shares: Array, scores: Array) -> Array:

@@ -54,7 +54,13 @@ class Dependence:
         if corr.sill == 0:
             corr, free = with_values(corr, _neutral(corr, spacing)), []
         if cluster:
-            free.append(Parameter("cluster", EDGE, 1 - EDGE, max_step=0.3))
+            if corr.sill == 1:
+                raise ValueError("cluster_effect needs a sill below 1 in corr.")
+            room, beside = (1.0, "sill") if corr.sill is None else (1 - corr.sill, None)
+            bounds = EDGE * room, (1 - EDGE) * room
+            free.append(
+                Parameter("cluster", *bounds, room, max_step=0.4, beside=beside)
+            )
         return cls(corr, tuple(free), spacing)
 
     @property
@@ -78,11 +84,6 @@ class Dependence:
         if "angle" in self.names:
             values["angle"] %= 180
         return values
-
-    def feasible(self, x: Array) -> bool:
-        """Whether the shares of variance leave some to the observation itself."""
-        values = self.values(x)
-        return "cluster" not in values or values["sill"] + values["cluster"] < 1
 
     def evaluate(
         self, x: Array, chunk: Chunk, groups: Array | None = None
@@ -112,8 +113,10 @@ class Dependence:
                 slopes[p.name] = sill * (up - down) / (2 * _STEP)
         if "cluster" in values:
             assert groups is not None
-            slopes["cluster"] = groups[chunk.i] == groups[chunk.j]
-            r = r + values["cluster"] * slopes["cluster"]
+            same = groups[chunk.i] == groups[chunk.j]
+            r = np.minimum(r + values["cluster"] * same, 1 - EDGE / 2)
+            slopes["cluster"] = (1 - sill) * same
+            slopes["sill"] = shape - values["cluster"] / (1 - sill) * same
         jacobian = np.empty((len(x), *r.shape))
         for row, name in zip(jacobian, self.names):
             row[...] = slopes[name]
@@ -145,7 +148,7 @@ class Dependence:
             ]
         notes = []
         for p in self.parameters:
-            side = p.at_bound(values[p.name])
+            side = p.at_bound(values)
             if p.name == "sill" and values["sill"] > 0.99:
                 notes.append(
                     "The sill is at or near its boundary of 1: the data show no nugget. "

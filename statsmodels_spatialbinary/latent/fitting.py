@@ -9,7 +9,7 @@ from scipy import special
 from .._typing import Array
 from ..numerics import bivariate
 from ..numerics.parallel import add_up, run_tasks
-from ..numerics.solvers import TOLERANCE, Solution, maximize
+from ..numerics.solvers import Solution, maximize
 from ..space.pairs import Chunk, Pairs
 from .correlation import Correlation, scaled_distance, with_values
 from .dependence import Dependence
@@ -107,7 +107,7 @@ def fit_pairs(
     per_site: tuple[Array, ...],
     start: Array,
     maxiter: int = 100,
-    tolerance: float = TOLERANCE,
+    tolerance: float = 1e-10,
 ) -> Solution:
     """Maximise the sum of ``kernel`` over the pairs."""
 
@@ -116,7 +116,7 @@ def fit_pairs(
         return add_up(run_tasks(_tile_sums, tasks, "dependence"))
 
     box = box_of(dependence.parameters)
-    return maximize(objective, start, box, len(pairs), maxiter, tolerance)
+    return maximize(objective, start, box, len(pairs), maxiter, tolerance, polish=True)
 
 
 def _probit_kernel(
@@ -165,6 +165,6 @@ def fit_latent(
         per_site = (2.0 * y - 1, threshold, special.ndtr(threshold) - 0.5)
     start = to_internal(dependence.parameters, screen.start(dependence))
     sample = pairs.thinned(_FITTING_PAIRS)
-    solution = fit_pairs(kernel, dependence, sample, per_site, start, tolerance=1e-10)
+    solution = fit_pairs(kernel, dependence, sample, per_site, start, tolerance=1e-9)
     values = dependence.values(solution.x)
     return values, screen.clear(with_values(dependence.corr, values))

@@ -1,5 +1,6 @@
 """The correlation from which standard errors are simulated."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from ..space.blocks import separations
+from ..numerics.linalg import definite_inverse
 from ..space.pairs import Chunk, Pairs, fixed_subset
 from ..space.sites import Sites
 from .correlation import Correlation, decay_distance, shape_at, with_values
@@ -19,13 +20,18 @@ _PROBES = 400
 _LONGEST_STRETCH = 2.0
 
 
-def _absorbed(corr: Any, sites: Sites, design: Array) -> float:
-    """Return the latent variance that a fit of the orthonormal ``design`` takes up."""
-    rows = fixed_subset(len(sites), min(len(sites), _PROBES))
-    shape = shape_at(corr, separations(sites.points[rows]))
-    np.fill_diagonal(shape, 0)
-    share = np.sum(shape @ design[rows] * design[rows]) / (len(rows) * (len(rows) - 1))
-    return float(np.clip(corr.sill * share, 0, 0.5))
+def _absorption(sites: Sites, design: Array, mass: Array) -> Callable[[Any], float]:
+    """Return the latent variance that a fit of ``design`` takes up, given a correlation."""
+    total = int(mass.sum())
+    individuals = fixed_subset(total, min(total, _PROBES))
+    rows = np.searchsorted(np.cumsum(mass), individuals, side="right")
+    inverse = definite_inverse((design.T * mass) @ design / total)
+    i, j = np.triu_indices(len(rows), 1)
+    leverage = (design[rows] @ inverse @ design[rows].T)[i, j]
+    lag = (sites.points[rows[i]] - sites.points[rows[j]]).T
+    return lambda corr: float(
+        np.clip(corr.sill * np.mean(shape_at(corr, lag) * leverage), 0, 0.5)
+    )
 
 
 def _distance_kernel(
@@ -43,6 +49,7 @@ def for_inference(
     pairs: Pairs,
     sites: Sites,
     design: Array,
+    mass: Array,
 ) -> Correlation:
     """
     Undo the two ways in which a fitted correlation misleads a simulated variance.
@@ -66,10 +73,9 @@ def for_inference(
     )
     spatial = Dependence(corr, free, dependence.spacing)
     fitted, few = to_internal(free, values), pairs.thinned(2000)
+    absorbed = _absorption(sites, design, mass)
     for _ in range(2):
-        kernel = partial(
-            _distance_kernel, spatial, fitted, _absorbed(corr, sites, design)
-        )
+        kernel = partial(_distance_kernel, spatial, fitted, absorbed(corr))
         x = fit_pairs(kernel, spatial, few, (), fitted, 10, 1e-8).x
         corr = with_values(corr, spatial.values(x))
     return corr

@@ -9,6 +9,7 @@ continuous responses the pseudo-observations are exact.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._limits import enforce_dense
 from .._typing import Array
@@ -16,6 +17,7 @@ from ..numerics import normal
 from ..numerics.linalg import solve_definite
 from ..numerics.parallel import run_tasks, slices
 from .correlation import isometric
+from .margins import FAR
 from .model import LatentModel, definite
 from .nodes import Evidence, FieldCovariance, Nodes
 
@@ -63,45 +65,46 @@ class _Factors(NamedTuple):
             table = crowd.log_likelihood(grid)
         return cls(
             np.add.reduceat(evidence.lower, first) / evidence.counts,
-            evidence.upper[first],
+            np.where(several, FAR, evidence.upper[first]),
             np.where(several, 0, evidence.noise / individuals),
             np.where(several, np.cumsum(several) - 1, -1),
             grid,
             table,
         )
 
-    def matched(
-        self, nodes: Array, mean: Array, variance: Array
-    ) -> tuple[Array, Array]:
-        """Return the precision, and precision times value, of pseudo-observations."""
+    def tilted(self, nodes: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
+        """Return a prior's spread, and in its units the cumulants given the nodes."""
         spread = np.sqrt(variance)
-        shift, shrink = normal.truncated_moments(
+        shift, shrink, third = normal.truncated_moments(
             (self.value[nodes] - mean) / spread, (self.upper[nodes] - mean) / spread
         )
-        tabulated = np.flatnonzero(self.table_row[nodes] >= 0)
-        if len(tabulated):
+        tabulated = self.table_row[nodes] >= 0
+        if tabulated.any():
             rows = self.table_row[nodes[tabulated]]
             grid = self.grid[rows]
             # A prior narrower than the grid's step would fall between its points.
             spread[tabulated] = np.maximum(spread[tabulated], grid[:, 1] - grid[:, 0])
             z = (grid - mean[tabulated, None]) / spread[tabulated, None]
-            log_weight = self.log_likelihood[rows] - z * z / 2
-            weight = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
-            weight /= weight.sum(axis=1, keepdims=True)
+            weight = special.softmax(self.log_likelihood[rows] - z * z / 2, axis=1)
             shift[tabulated] = (weight * z).sum(axis=1)
-            shrink[tabulated] = (weight * z * z).sum(axis=1) - shift[tabulated] ** 2
-        shrink = np.clip(shrink, 1e-5, 1 - 1e-10)
-        precision = (1 / shrink - 1) / spread**2
-        return precision, precision * mean + shift / (shrink * spread)
+            z -= shift[tabulated, None]
+            weight *= z * z
+            shrink[tabulated], third[tabulated] = weight.sum(1), (weight * z).sum(1)
+        return spread, shift, np.clip(shrink, 1e-5, 1 - 1e-10), third
 
 
 def _propagate(
     prior: Array, nodes: Array, factors: _Factors, sweeps: int
-) -> tuple[Array, Array]:
-    """Return the variances and values of pseudo-observations, for stacked sets of nodes."""
+) -> tuple[Array, Array, Array]:
+    """
+    Return the variances and values of pseudo-observations, for stacked sets of nodes.
+
+    The third array, times its kriging weight cubed, is what each node adds to the
+    third cumulant of a prediction.
+    """
     count, size = nodes.shape
     cov, mean = prior.copy(), np.zeros((count, size))
-    precision, pull = np.zeros((2, count, size))
+    precision, pull, skew = np.zeros((3, count, size))
     columns, gains = np.empty((count, size, size)), np.empty((count, size))
     for _ in range(sweeps):
         # The rank-one updates of a sweep are applied to one column at a time.
@@ -110,19 +113,19 @@ def _propagate(
             column = columns[:, k] = cov[:, k] - earlier[:, 0]
             marginal = np.maximum(column[:, k], 1e-14)
             cavity = 1 / np.maximum(1 / marginal - precision[:, k], 1 / prior[:, k, k])
-            new = factors.matched(
-                nodes[:, k], cavity * (mean[:, k] / marginal - pull[:, k]), cavity
-            )
-            change = new[0] - precision[:, k]
+            centre = cavity * (mean[:, k] / marginal - pull[:, k])
+            spread, shift, shrink, third = factors.tilted(nodes[:, k], centre, cavity)
+            new_precision = (1 / shrink - 1) / spread**2
+            new_pull = new_precision * centre + shift / (shrink * spread)
+            change = new_precision - precision[:, k]
             damping = 1 / (1 + change * marginal)
             gains[:, k] = change * damping
-            mean += (
-                column
-                * (damping * (new[1] - pull[:, k] - change * mean[:, k]))[:, None]
-            )
-            precision[:, k], pull[:, k] = new
+            move = damping * (new_pull - pull[:, k] - change * mean[:, k])
+            mean += column * move[:, None]
+            precision[:, k], pull[:, k] = new_precision, new_pull
+            skew[:, k] = third * (spread / (1 - shrink)) ** 3
         cov -= (columns.swapaxes(1, 2) * gains[:, None, :]) @ columns
-    return 1 / precision, pull / precision
+    return 1 / precision, pull / precision, skew
 
 
 def _predict(
@@ -132,35 +135,37 @@ def _predict(
     near: Array,
     targets: Array,
     sweeps: int,
-) -> tuple[Array, Array]:
+) -> Array:
     """Krige the (sets, k) targets from the (sets, m) nodes ``near`` them."""
     factors = _Factors.of(evidence, covariance.variance)
-    means, variances = [], []
-    for part in slices(len(near), 2**19 / near.shape[1] ** 2):
+    cumulants = []
+    for part in slices(len(near), 2**20 / near.shape[1] ** 2):
         nodes = near[part]
         matrix = covariance(places[nodes], places[nodes])
         diagonal = np.einsum("...ii->...i", matrix)
         diagonal += factors.noise[nodes] + 1e-12
-        values = factors.value[nodes]
+        values, skew = factors.value[nodes], np.zeros(nodes.shape)
         if not evidence.continuous:
-            noise, values = _propagate(matrix, nodes, factors, sweeps)
+            noise, values, skew = _propagate(matrix, nodes, factors, sweeps)
             diagonal += noise
         link = covariance(places[nodes], targets[part])
         with definite(covariance.corr):
             weights = solve_definite(matrix, link)
-        means.append(np.einsum("smk,sm->sk", weights, values))
-        variances.append(covariance.variance - np.einsum("smk,smk->sk", weights, link))
-    return np.concatenate(means).ravel(), np.concatenate(variances).ravel()
+        mean = np.einsum("smk,sm->sk", weights, values)
+        variance = covariance.variance - np.einsum("smk,smk->sk", weights, link)
+        third = np.einsum("smk,sm->sk", weights * weights * weights, skew)
+        cumulants.append(np.reshape([mean, np.maximum(variance, 0), third], (3, -1)))
+    return np.hstack(cumulants)
 
 
 def posterior_field(
     model: LatentModel, y: Array, points: Array, groups: Array, neighbors: int | None
-) -> tuple[Array, Array, float]:
-    """Return the mean and variance of F at new places, and the variance of the noise."""
+) -> tuple[Array, float]:
+    """Return three cumulants of F at each new place, and the variance of the noise."""
     nodes = Nodes.of(model, y, _LEAST_NOISE)
     covariance, noise = nodes.covariance, nodes.evidence.noise
     if covariance.variance == 0 or not len(points):
-        return np.zeros(len(points)), np.zeros(len(points)), noise
+        return np.zeros((3, len(points))), noise
     if neighbors is None:
         neighbors = len(nodes) if len(nodes) <= _ALL_NODES else NEIGHBORS
     size = min(neighbors, len(nodes))
@@ -192,6 +197,22 @@ def posterior_field(
             met, local = np.unique(near[:, ::-1], return_inverse=True)
             own = nodes.evidence.take(met), nodes.places[met], local.reshape(near.shape)
             tasks.append((covariance, *own, targets[part, None], _SWEEPS))
-    mean, variance = map(np.concatenate, zip(*run_tasks(_predict, tasks, "kriging")))
-    rank = np.argsort(order)
-    return mean[rank], np.maximum(variance[rank], 0), noise
+    cumulants = np.hstack(run_tasks(_predict, tasks, "kriging"))
+    return cumulants[:, np.argsort(order)], noise
+
+
+def expected_response(
+    model: LatentModel, eta: Array, cumulants: Array, noise: float
+) -> Array:
+    """Return the mean of a new response, given the cumulants of F there."""
+    mean, variance, third = cumulants
+    spread = np.sqrt(variance + noise)
+    if model.margin.binary:  # Cornish and Fisher's correction for a skewed posterior
+        z = np.clip((model.centre(eta) + mean) / spread, -2.5, 2.5)
+        mean = mean + spread * np.clip(third / spread**3, -1, 1) * (z * z - 1) / 6
+    expected = np.empty(len(eta))
+    for s in slices(len(eta), 2**12):
+        expected[s] = model.margin.expected(
+            mean[s], spread[s], eta[s], model.dispersion
+        )
+    return expected

@@ -6,6 +6,7 @@ it is continuous, and to an interval if it is discrete.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ class Margin(ABC):
         lower, upper = self.bounds(y, eta, dispersion)
         if self.continuous:
             return lower, np.ones(lower.shape)
-        mean, variance = normal.truncated_moments(lower, upper)
+        mean, variance, _ = normal.truncated_moments(lower, upper)
         return mean, 1 - variance
 
 
@@ -173,18 +174,18 @@ class Gaussian(Continuous):
         return self.mean(eta) + np.sqrt(dispersion) * z.astype(float)
 
 
-def _from_tails(below: Array, above: Array, log_edge: Array) -> Array:
+def _from_tails(below: Array, above: Array, log_tail: Callable[[], Array]) -> Array:
     """
     Return Phi^-1(below), where below + above = 1, from the smaller of the two.
 
-    ``log_edge`` approximates the log of a tail that has underflowed.
+    ``log_tail`` approximates the log of that one, for where it has underflowed.
     """
     tail = np.minimum(below, above)
     z = special.ndtri(np.maximum(tail, 1e-300))
     lost = tail < 1e-300
     if lost.any():
-        edge = np.broadcast_to(log_edge, z.shape)[lost]
-        z[lost] = special.ndtri_exp(np.minimum(edge, np.log(1e-300)))
+        with np.errstate(all="ignore"):
+            z[lost] = special.ndtri_exp(np.fmin(log_tail()[lost], np.log(1e-300)))
     return np.where(below < above, z, -z)
 
 
@@ -196,9 +197,12 @@ class Gamma(Continuous):
 
     def standardized(self, y: Array, mean: Array, scale: float) -> Array:
         shape, x = 1 / scale, y / (mean * scale)
-        edge = self.log_density(y, mean, scale) + np.log(y / (1 + np.abs(x - shape)))
+
+        def log_tail() -> Array:
+            return self.log_density(y, mean, scale) + np.log(y / np.abs(x + 1 - shape))
+
         return _from_tails(
-            special.gammainc(shape, x), special.gammaincc(shape, x), edge
+            special.gammainc(shape, x), special.gammaincc(shape, x), log_tail
         )
 
     def log_density(self, y: Array, mean: Array, scale: float) -> Array:
@@ -232,8 +236,14 @@ class Count(Margin):
         """Return the latent value that separates ``y`` from y + 1."""
         count = np.maximum(y, 0)
         below, above = (self.tail(count, mean, dispersion, up) for up in (False, True))
-        edge = self.log_mass(count + (below > above), mean, dispersion)
-        return np.where(y < 0, -FAR, _from_tails(below, above, edge))
+
+        def log_tail() -> Array:  # its terms fall nearly geometrically
+            up = below > above
+            first = self.log_mass(count + up, mean, dispersion)
+            second = self.log_mass(count + 3 * up - 1, mean, dispersion)
+            return first - np.log1p(-np.nan_to_num(np.exp(second - first)))
+
+        return np.where(y < 0, -FAR, _from_tails(below, above, log_tail))
 
     def cut_slope(self, y: Array, cut: Array, mean: Array, dispersion: float) -> Array:
         """Return the derivative of ``cut`` in the mean."""

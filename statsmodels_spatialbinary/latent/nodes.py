@@ -93,7 +93,7 @@ class Evidence:
         mean, variance = (
             (lower, 0 * lower)
             if self.continuous
-            else normal.truncated_moments(lower, upper)
+            else normal.truncated_moments(lower, upper)[:2]
         )
         return self._sum(mean) / np.sqrt(self.noise), self._sum(
             1 - variance

@@ -11,7 +11,12 @@ from ..numerics.solvers import Box
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter that is fitted as value / unit, or as the logarithm of that."""
+    """
+    A parameter that is fitted as value / unit, or as the logarithm of that.
+
+    One that lies ``beside`` an earlier share of variance is fitted as a part of what
+    that leaves, so that bounds on each alone keep their sum below 1.
+    """
 
     name: str
     lower: float
@@ -19,6 +24,7 @@ class Parameter:
     unit: float = 1.0
     log: bool = False
     max_step: float = 1.0
+    beside: str | None = None
 
     def internal(self, value: float) -> float:
         """Convert from the natural scale."""
@@ -28,9 +34,9 @@ class Parameter:
         """Convert to the natural scale."""
         return float(self.unit * (np.exp(x) if self.log else x))
 
-    def slope(self, value: float) -> float:
-        """Return the derivative of the natural value in the internal one."""
-        return value if self.log else self.unit
+    def room(self, values: dict[str, float]) -> float:
+        """Return the factor by which an earlier share shrinks this one."""
+        return 1.0 if self.beside is None else 1 - values[self.beside]
 
     def interval(self, value: float, half_width: float) -> tuple[float, float]:
         """Return a Wald interval made on the internal scale, within the bounds."""
@@ -45,8 +51,9 @@ class Parameter:
         """The bounds on the natural scale."""
         return self.lower, self.upper
 
-    def at_bound(self, value: float) -> str | None:
-        """Name the bound that ``value`` has reached, if any."""
+    def at_bound(self, values: dict[str, float]) -> str | None:
+        """Name the bound that this parameter has reached among ``values``, if any."""
+        value = values[self.name] / self.room(values)
         for side, bound in zip(("lower", "upper"), self.bounds):
             if abs(self.internal(value) - self.internal(bound)) < 1e-4:
                 return side
@@ -65,9 +72,24 @@ def box_of(parameters: Sequence[Parameter]) -> Box:
 
 def to_internal(parameters: Sequence[Parameter], values: dict[str, float]) -> Array:
     """Pick the parameters from named natural values."""
-    return np.array([p.internal(values[p.name]) for p in parameters])
+    return np.array([p.internal(values[p.name] / p.room(values)) for p in parameters])
 
 
 def to_natural(parameters: Sequence[Parameter], x: Array) -> dict[str, float]:
     """Name the natural values of an internal vector."""
-    return {p.name: p.natural(value) for p, value in zip(parameters, x)}
+    values: dict[str, float] = {}
+    for p, value in zip(parameters, x):
+        values[p.name] = p.natural(value) * p.room(values)
+    return values
+
+
+def natural_slopes(parameters: Sequence[Parameter], values: dict[str, float]) -> Array:
+    """Return the derivative of the natural values in the internal ones."""
+    names = [p.name for p in parameters]
+    slopes = np.diag(
+        [values[p.name] if p.log else p.unit * p.room(values) for p in parameters]
+    )
+    for k, p in enumerate(parameters):
+        if p.beside is not None:
+            slopes[k, names.index(p.beside)] = -values[p.name] / p.room(values)
+    return slopes

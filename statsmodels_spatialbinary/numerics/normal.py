@@ -30,14 +30,16 @@ def log_interval(lower: Array, upper: Array) -> Array:
     return result
 
 
-def truncated_moments(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return the mean and variance of Z given lower < Z < upper (finite bounds)."""
+def truncated_moments(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Return the first three cumulants of Z given lower < Z < upper (finite bounds)."""
     log_mass = log_interval(lower, upper)
     at_lower = np.exp(log_density(lower) - log_mass)
     at_upper = np.exp(log_density(upper) - log_mass)
     mean = at_lower - at_upper
-    variance = 1 + lower * at_lower - upper * at_upper - mean * mean
-    return mean, np.clip(variance, 0, 1)
+    below, above = lower - mean, upper - mean
+    variance = 1 + below * at_lower - above * at_upper
+    third = below * below * at_lower - above * above * at_upper - mean * variance
+    return mean, np.clip(variance, 0, 1), third
 
 
 def log_tails(x: Array) -> tuple[Array, Array]:

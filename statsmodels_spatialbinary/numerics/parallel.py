@@ -3,10 +3,11 @@
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -17,14 +18,13 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 
 _QUIET_SECONDS = 2.0
-# Starting workers takes about as long as one task.
-_FEWEST_PARALLEL_TASKS = 3
 
 
 @dataclass
 class _Run:
     n_jobs: int
     bar: Any
+    threads: ThreadPoolExecutor | None
 
 
 _RUN: ContextVar[_Run | None] = ContextVar("run", default=None)
@@ -64,12 +64,17 @@ def running(n_jobs: int | None = None, progress: bool | None = None) -> Iterator
     if _RUN.get() is not None:
         yield
         return
-    if n_jobs is None:
-        n_jobs = joblib.parallel.get_active_backend()[1] or -1
+    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
     with ExitStack() as stack:
         stack.enter_context(_blas().limit(limits=1, user_api="blas"))
-        bar = stack.enter_context(_progress_bar(progress))
-        stack.callback(_RUN.reset, _RUN.set(_Run(n_jobs, bar)))
+        bar, threads = stack.enter_context(_progress_bar(progress)), None
+        backend, _ = joblib.parallel.get_active_backend(prefer="threads")
+        if type(backend) is joblib.parallel.ThreadingBackend:
+            # joblib polls for results every 10 ms, which is longer than many passes.
+            n_jobs = backend.effective_n_jobs(n_jobs)
+            threads = ThreadPoolExecutor(n_jobs)
+            stack.callback(threads.shutdown, cancel_futures=True)
+        stack.callback(_RUN.reset, _RUN.set(_Run(n_jobs, bar, threads)))
         yield
 
 
@@ -94,10 +99,12 @@ def run_tasks(
     if run is None:
         return [func(*task) for task in tasks]
     outputs: Iterator[T]
-    if run.n_jobs == 1 or len(tasks) < _FEWEST_PARALLEL_TASKS:
+    if run.n_jobs == 1 or len(tasks) < 2:
         outputs = (func(*task) for task in tasks)
+    elif run.threads is not None:
+        outputs = run.threads.map(partial(_in_worker, os.getpid(), func), tasks)
     else:
-        pool = joblib.Parallel(run.n_jobs, prefer="threads", return_as="generator")
+        pool = joblib.Parallel(run.n_jobs, return_as="generator")
         call = joblib.delayed(_in_worker)
         outputs = pool(call(os.getpid(), func, task) for task in tasks)
     if not run.bar.disable:

@@ -1,5 +1,7 @@
 """Index arithmetic for runs of unequal length."""
 
+import math
+
 import numpy as np
 
 from .._typing import Array
@@ -15,6 +17,11 @@ def run_starts(*keys: Array) -> Array:
     return starts
 
 
+def corners(table: Array) -> tuple[Array, Array]:
+    """Return each column's minimum and maximum; NumPy is slow across a short axis."""
+    return np.array([c.min() for c in table.T]), np.array([c.max() for c in table.T])
+
+
 def expand(counts: Array) -> tuple[Array, Array]:
     """Return, for runs of these lengths, each element's run and place in it."""
     run = np.repeat(np.arange(len(counts)), counts)
@@ -22,12 +29,21 @@ def expand(counts: Array) -> tuple[Array, Array]:
 
 
 def label_rows(table: Array) -> tuple[Array, Array]:
-    """Number the distinct rows in sorted order; return labels and one row of each."""
-    order = np.lexsort(table.T[::-1])
-    starts = run_starts(table[order])
-    labels = np.empty(len(table), dtype=np.intp)
-    labels[order] = np.cumsum(starts) - 1
-    return labels, order[starts]
+    """Number distinct integer rows in sorted order; return labels and an example each."""
+    columns = [column - column.min() for column in table.T]
+    shape = [int(column.max()) + 1 for column in columns]
+    if math.prod(shape) > 2**62:
+        _, examples, labels = np.unique(
+            table, return_index=True, return_inverse=True, axis=0
+        )
+        return labels.ravel(), examples
+    keys = np.ravel_multi_index(columns, shape)
+    if math.prod(shape) > 4 * len(table):
+        _, examples, labels = np.unique(keys, return_index=True, return_inverse=True)
+        return labels, examples
+    example = np.full(math.prod(shape), -1)
+    example[keys] = np.arange(len(table))
+    return (np.cumsum(example >= 0) - 1)[keys], example[example >= 0]
 
 
 def padded_runs(labels: Array, length: int) -> tuple[Array, Array, Array]:

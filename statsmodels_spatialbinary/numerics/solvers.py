@@ -100,12 +100,14 @@ def maximize(
     terms: float,
     maxiter: int,
     tolerance: float = TOLERANCE,
+    polish: bool = False,
 ) -> Solution:
     """
     Maximise a sum of ``terms`` log likelihoods by scoring with a line search.
 
     ``objective`` returns the value, the gradient and an estimate of minus the Hessian.
-    Convergence is judged on the Newton decrement, which is free of units.
+    Convergence is judged on the Newton decrement, which is free of units. With
+    ``polish``, the last small step is taken without evaluating its end.
     """
     x = box.clip(start)
     value, gradient, curvature = objective(x)
@@ -115,7 +117,7 @@ def maximize(
         step = box.step(x, gradient, _with_secants(curvature, history))
         gain = gradient @ step
         if gain <= tolerance * terms:
-            return Solution(x, value, True, iteration)
+            return Solution(box.clip(x + step) if polish else x, value, True, iteration)
         if iteration == maxiter:
             break
         noise = 1e-13 * (abs(value) + terms)
@@ -149,18 +151,22 @@ def find_root(
 
     ``equations`` returns their value and a definite estimate of minus their
     Jacobian. Scoring steps are extrapolated from the latest few (Anderson's
-    method), and halved when they overshoot. The last call is at the solution.
+    method), and halved when they overshoot.
     """
     x = box.clip(start)
     score, information = equations(x)
     _require_finite(score)
     history: list[tuple[Array, Array]] = []
-    length = 1.0
+    length, previous = 1.0, 0.0
     for iteration in range(maxiter + 1):
         step = box.step(x, score, information)
         gain = float(score @ step)
         if gain <= tolerance * terms or iteration == maxiter:
             break
+        if gain < 1e-3 * previous and gain * gain < 0.1 * tolerance * terms * previous:
+            # At this rate the step lands within the tolerance: spare a pass.
+            return Solution(box.clip(x + step), np.nan, True, iteration + 1)
+        previous = gain
         history = [*history[-3:], (x, step)] if gain < 1e-3 * terms else []
         move = _extrapolate(history, information, length) if history[1:] else None
         if move is None or move @ score <= 0 or np.any(np.abs(move) > box.max_step):
@@ -174,7 +180,6 @@ def find_root(
             length = max(length / 2, 1 / 16)
             move = move / 2
         else:
-            equations(x)
             break
         x, (score, information) = moved, trial
     return Solution(x, np.nan, gain <= tolerance * terms, iteration)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from ..numerics.parallel import slices
-from ..numerics.ragged import label_rows, run_starts
+from ..numerics.ragged import corners, label_rows, run_starts
 from .sites import Sites
 
 
@@ -77,7 +77,7 @@ def compact(sites: Sites, most: int) -> Blocks:
         if len(rows) <= most:
             labels[rows], count = count, count + 1
             continue
-        axis = np.argmax(np.ptp(points[rows], axis=0) // 1024)
+        axis = np.argmax(np.ptp(corners(points.take(rows, axis=0)), axis=0) // 1024)
         rows = rows[np.argsort(points[rows, axis], kind="stable")]
         pieces = np.ceil(len(rows) / most)
         cut = int(len(rows) * (pieces // 2) / pieces)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array
+from ..numerics.ragged import corners
 
 # How far, in cells, a rounded coordinate may lie from its grid line.
 _ROUNDING = 0.04
@@ -57,7 +58,7 @@ def detect(coords: Array) -> tuple[Lattice, Array] | None:
             return None
         axes.append(axis)
     index = np.column_stack([axis[0] for axis in axes])
-    shape = tuple(int(last) + 1 for last in index.max(axis=0))
+    shape = tuple(int(last) + 1 for last in corners(index)[1])
     cells = np.prod(shape, dtype=float)
     if cells > _MOST_CELLS_PER_SITE * len(coords):
         return None
@@ -66,9 +67,9 @@ def detect(coords: Array) -> tuple[Lattice, Array] | None:
     occupant[cell] = np.arange(len(coords))
     if cells > _MOST_CELLS_PER_SITE * np.count_nonzero(occupant >= 0):
         return None
-    if not np.array_equal(coords[occupant[cell]], coords):
+    if not np.array_equal(coords.take(occupant[cell], axis=0), coords):
         return None  # snapping would merge sites that are close but distinct
     spacing = np.array([axis[1] for axis in axes])
     spacing[np.isnan(spacing)] = np.nanmin(spacing)
     slack = 1e-8 + max(axis[2] for axis in axes)
-    return Lattice(coords.min(axis=0), spacing, shape, slack), index
+    return Lattice(corners(coords)[0], spacing, shape, slack), index

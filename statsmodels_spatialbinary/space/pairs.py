@@ -20,8 +20,8 @@ from ..numerics.parallel import slices
 from ..numerics.ragged import padded_runs, run_starts
 
 # Large enough that threads seldom wait for the interpreter lock.
-_CHUNK = 2**17
-_TILE = 2**18
+_CHUNK = 2**18
+_TILE = 2**19
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,11 @@ class Pairs(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def chunks(self) -> Iterator[Chunk]:
-        """Yield the pairs."""
+    def chunks(self, width: int = 1) -> Iterator[Chunk]:
+        """Yield the pairs, in smaller chunks if each will take ``width`` values."""
 
     @abstractmethod
-    def _cut(self, pairs: int) -> list[tuple[slice, "Pairs"]]: ...
+    def _cut(self, pairs: float) -> list[tuple[slice, "Pairs"]]: ...
 
     @abstractmethod
     def thinned(self, most: int) -> "Pairs":
@@ -91,7 +91,9 @@ class Pairs(ABC):
     @cached_property
     def tiles(self) -> list[tuple[slice, "Pairs"]]:
         """Spans of observations, each with its pairs numbered within the span."""
-        return self._cut(min(_TILE, max(_CHUNK, len(self) // 4 + 1)))
+        return self._cut(
+            max(_CHUNK // 4, len(self) / (2 * (1 + len(self) // (2 * _TILE))) + 1)
+        )
 
     def tasks(self, shared: Any, *per_site: Array) -> list[tuple[Any, ...]]:
         """Return a task per tile: its pairs, ``shared``, and its rows of each array."""
@@ -171,8 +173,8 @@ class ListedPairs(Pairs):
         i, j, distance = self.i[rows], self.j[rows], self.distance[rows]
         return replace(self, i=i, j=j, distance=distance, weight=weight)
 
-    def chunks(self) -> Iterator[Chunk]:
-        for part in slices(len(self), _CHUNK):
+    def chunks(self, width: int = 1) -> Iterator[Chunk]:
+        for part in slices(len(self), _CHUNK / width):
             some = self.select(part)
             i, j = some.i - np.intp(self.base), some.j - np.intp(self.base)
 
@@ -181,7 +183,7 @@ class ListedPairs(Pairs):
 
             yield Chunk(i, j, some.distance, some.weight, lag)
 
-    def _cut(self, pairs: int) -> list[tuple[slice, Pairs]]:
+    def _cut(self, pairs: float) -> list[tuple[slice, Pairs]]:
         tiles: list[tuple[slice, Pairs]] = []
         for part in slices(len(self), pairs):
             some = self.select(part)
@@ -225,8 +227,8 @@ class LatticePairs(Pairs):
     def __len__(self) -> int:
         return self._count
 
-    def chunks(self) -> Iterator[Chunk]:
-        for part in slices(len(self.anchors), _CHUNK / len(self.steps)):
+    def chunks(self, width: int = 1) -> Iterator[Chunk]:
+        for part in slices(len(self.anchors), _CHUNK / width / len(self.steps)):
             cells = self.anchors[None, part]
             i, j = self.occupant[cells], self.occupant.take(cells + self.steps[:, None])
             present = j >= 0
@@ -236,7 +238,7 @@ class LatticePairs(Pairs):
                 i, j, self.distance[:, None], weight, lambda: self.lags.T[:, :, None]
             )
 
-    def _cut(self, pairs: int) -> list[tuple[slice, Pairs]]:
+    def _cut(self, pairs: float) -> list[tuple[slice, Pairs]]:
         tiles: list[tuple[slice, Pairs]] = []
         per_anchor = max(len(self), 1) / len(self.anchors)
         for part in slices(len(self.anchors), pairs / per_anchor + 1):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .._typing import Array
-from ..numerics.ragged import run_starts
+from ..numerics.ragged import corners, run_starts
 from . import sphere
 from .lattice import Lattice, detect
 
@@ -79,17 +79,17 @@ class Sites:
         """The region's length along each axis; k cells of spacing h measure k h."""
         if self.lattice is not None:
             return self.lattice.spacing * self.lattice.shape
-        return self.plane.max(axis=0)
+        return corners(self.plane)[1]
 
     @cached_property
     def diameter(self) -> float:
         """The diagonal of the box around the points."""
-        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+        return float(np.linalg.norm(corners(self.points)[1]))
 
     @cached_property
     def dimension(self) -> int:
         """The number of axes along which the sites vary."""
-        varying = np.count_nonzero(self.plane.max(axis=0) > 1e-9 * self.diameter)
+        varying = np.count_nonzero(corners(self.plane)[1] > 1e-9 * self.diameter)
         return int(varying if self.axes is None else min(varying, 2))
 
     @cached_property
@@ -160,27 +160,29 @@ def locate(
     """
     if lonlat:
         coords = sphere.unwrap(coords)
-    if not np.ptp(coords, axis=0).any():
+    if np.array_equal(*corners(coords)):
         raise ValueError(
             "coords are the same in every row, so there is no space to model. Check "
             "that coords names the location columns."
         )
     lattice, cell = (None if lonlat else detect(coords)) or (None, None)
-    keys = coords if cell is None else cell
+    keys = coords
+    if lattice is not None and cell is not None:
+        keys = np.ravel_multi_index(tuple(cell.T), lattice.shape)[:, None]
     order = np.lexsort(keys.T[::-1])
     starts = run_starts(keys[order])
     if len(ties) and not starts.all():
         order = np.lexsort([*ties[::-1], *keys.T[::-1]])
-    coords, location = coords[order], np.cumsum(starts) - 1
+    location = np.cumsum(starts) - 1
     if lattice is not None and cell is not None:
-        points = cell[order] * lattice.spacing
-        sites = Sites(
-            points, points, location, lattice, cell[order], lattice.origin, None
-        )
+        cell = cell.take(order, axis=0)
+        points = cell * lattice.spacing
+        sites = Sites(points, points, location, lattice, cell, lattice.origin, None)
         return sites, order
+    coords = coords.take(order, axis=0)
     axes = sphere.local_axes(coords[starts]) if lonlat else None
     points = coords if axes is None else sphere.embed(coords, axes)
     plane = points if axes is None else sphere.flatten(points)
-    origin = points.min(axis=0)
-    plane = plane - plane.min(axis=0)
+    origin = corners(points)[0]
+    plane = plane - corners(plane)[0]
     return Sites(points - origin, plane, location, None, None, origin, axes), order
