@@ -54,7 +54,10 @@ class PairEquations(Equations):
 
     def site_scores(self) -> Array:
         scores = np.hstack([one.site_scores(self.x) for one in self.likelihoods])
-        return scores if self.combination is None else scores @ self.combination[0].T
+        if self.combination is None:
+            return scores
+        scores = scores @ self.combination[0].T  # whose total JCEF's step removes
+        return scores - np.outer(self.mass / self.mass.sum(), scores.sum(axis=0))
 
     def binned_scores(self, responses: Array, bins: Bins) -> Array:
         parts = [one.binned_scores(self.x, responses, bins) for one in self.likelihoods]

@@ -127,7 +127,7 @@ class PairwiseEstimator(Estimator):
             value, score, curvature = self.penalised(likelihood, y, whole(part))
             return value, score[free], curvature[np.ix_(free, free)]
 
-        box = Box(*(values[free] for values in vars(self.box).values()))
+        box = self.box.select(free)
         terms = likelihood.degrees.sum() / 2
         solution = maximize(objective, x[free], box, terms, maxiter, tolerance)
         return solution._replace(x=whole(solution.x))
@@ -243,12 +243,6 @@ class PairwiseEstimator(Estimator):
             )
 
     def equations(self, estimate: Estimate) -> PairEquations:
-        x, latent = (
-            self.internal(estimate.params),
-            partial(self.latent, estimate, cautious=True),
-        )
-        if "combination" in estimate.statistics:
-            assert self.split is not None
-            combination = estimate.statistics["combination"]
-            return PairEquations(self.split, x, self.penalty, latent, combination)
+        x = self.internal(estimate.params)
+        latent = partial(self.latent, estimate, cautious=True)
         return PairEquations([self.likelihood], x, self.penalty, latent)

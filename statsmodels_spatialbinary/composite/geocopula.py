@@ -14,6 +14,7 @@ from ..inference.covariance import CovOptions
 from ..latent.correlation import Correlation, Matern
 from ..numerics.parallel import running
 from . import jcef
+from .equations import PairEquations
 from .estimator import PairwiseEstimator
 from .model import CompositeModel, Selection
 
@@ -24,6 +25,11 @@ class CopulaEstimator(PairwiseEstimator):
     def annotate(self, estimate: Estimate, y: Array) -> None:
         super().annotate(estimate, y)
         estimate.details["Clusters"] = f"{self.sample.clusters.max() + 1:,}"
+
+    def equations(self, estimate: Estimate) -> PairEquations:
+        if "combination" in estimate.statistics:
+            return jcef.combined_equations(self, estimate)
+        return super().equations(estimate)
 
     def refit(self, estimate: Estimate, y: Array) -> Array | None:
         if "combination" in estimate.statistics:
@@ -147,7 +153,7 @@ class GeoCopula(CompositeModel):
             if method == "jcef" or (
                 method is None and clusters >= jcef.FEWEST_CLUSTERS
             ):
-                refine = partial(jcef.refine, estimator, weight, options.seed, maxiter)
+                refine = partial(jcef.refine, estimator, weight, options.seed)
             return self._fit(options, start_params, maxiter, n_jobs, progress, refine)
 
     def _refit_like(self, estimate: Estimate, options: CovOptions) -> Any:

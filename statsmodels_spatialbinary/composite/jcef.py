@@ -2,10 +2,12 @@
 The joint composite estimating function of Bai, Kang and Song (2014).
 
 The scores g of pairs between and within clusters are stacked. With W their variance
-and D their expected derivative, the estimate solves D' W^-1 g = 0, the equation
-for the minimum of g' W^-1 g.
+and D their expected derivative, the estimate minimises g' W^-1 g, with g linearised
+at the pairwise estimate. That one step is fully efficient in large samples. Further
+steps can slide towards a long range and a large scale, where every score is small.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,8 +20,8 @@ from ..inference.simulated import simulate_scores
 from ..inference.tests import joint_df
 from ..inference.window import STEPS, default_window, window_products
 from ..numerics.linalg import equilibrated_eigh
-from ..numerics.solvers import Box, Solution, find_root
-from ..space.windows import SlidingWindows, effective_tiles
+from ..numerics.solvers import Solution
+from ..space.windows import SlidingWindows, effective_tiles, whole_cells
 from .engine import PairLikelihood
 from .equations import PairEquations
 from .estimator import PairwiseEstimator
@@ -54,8 +56,14 @@ def _sensitivity(
 
 
 def _subsampled(equations: PairEquations) -> tuple[Array, float]:
-    """Return the stacked score's variance over windows, and its degrees of freedom."""
-    size = default_window(equations)
+    """
+    Return the stacked score's variance over windows, and its degrees of freedom.
+
+    Noise in the weights costs more than bias. So the windows are small, and the
+    coefficients' moments are taken to be uncorrelated with the others.
+    """
+    sites, size = equations.sites, default_window(equations)
+    size = whole_cells(sites, np.maximum(size / 2, np.minimum(size, 2 * sites.spacing)))
     windows = SlidingWindows.of(equations.sites, size, STEPS)
     bins, mass = windows.bins, equations.mass
     scores = np.zeros((len(bins), equations.size))
@@ -67,6 +75,8 @@ def _subsampled(equations: PairEquations) -> tuple[Array, float]:
     )
     tiles = effective_tiles(equations.sites, size, mass)
     variance = window_products(windows, shares, scores[:, :, None])[0]
+    mean_part = np.tile(np.arange(len(equations.x)) < equations.design.shape[1], 2)
+    variance *= mean_part[:, None] == mean_part
     return variance * tiles / max(tiles - 1, 1), 1.5**equations.sites.dimension * max(
         tiles - 1, 1
     )
@@ -83,77 +93,54 @@ def _whitening(variance: Array) -> Array:
     return rows
 
 
-def _moments(estimator: PairwiseEstimator, y: Array, x: Array) -> tuple[float, Array]:
-    """Return the log likelihood and the stacked score, penalised between clusters."""
+def _moments(estimator: PairwiseEstimator, y: Array, x: Array) -> Array:
+    """Return the stacked score, with any penalty among the pairs between clusters."""
     assert estimator.split is not None
-    between, within = (likelihood.sums(y, x) for likelihood in estimator.split)
-    return between[0] + within[0], np.append(
-        between[1] - estimator.penalty(x)[1], within[1]
-    )
+    between, within = (likelihood.sums(y, x)[1] for likelihood in estimator.split)
+    return np.append(between - estimator.penalty(x)[1], within)
 
 
-def _solve(
-    estimator: PairwiseEstimator,
-    y: Array,
-    start: Array,
-    combination: Array,
-    bread: Array,
-    maxiter: int,
-) -> Solution:
-    published = estimator.penalty.bread(start, True) - estimator.penalty.bread(
-        start, False
-    )
-    slope = bread + combination[:, : len(start)] @ published
-    return find_root(
-        lambda x: (combination @ _moments(estimator, y, x)[1], slope),
-        start,
-        estimator.box,
-        1.0,
-        maxiter,
-        1e-9,
+def _step(
+    estimator: PairwiseEstimator, start: Array, score: Array, bread: Array
+) -> Array:
+    """Return the minimum of the quadratic form, within the parameters' bounds."""
+    return estimator.box.clip(start + estimator.box.step(start, score, bread))
+
+
+def combined_equations(
+    estimator: PairwiseEstimator, estimate: Estimate
+) -> PairEquations:
+    """Return JCEF's estimating function, at the point where it was linearised."""
+    assert estimator.split is not None
+    params = estimate.statistics["pairwise_params"]
+    values = estimate.dep_params | estimator.named(params)
+    pairwise = replace(estimate, params=params, latent_params=values)
+    latent = partial(estimator.latent, pairwise, cautious=True)
+    combination = estimate.statistics["combination"]
+    return PairEquations(
+        estimator.split,
+        estimator.internal(params),
+        estimator.penalty,
+        latent,
+        combination,
     )
 
 
 def refit(estimator: PairwiseEstimator, estimate: Estimate, y: Array) -> Array | None:
-    """Solve the same combination of moments for other responses."""
-    pairwise = estimator.solve(y, estimate.params, 100)
-    start = estimator.internal(pairwise.params)
-    solution = _root(estimator, y, start, *estimate.statistics["combination"], 50)[0]
-    return solution.x if pairwise.converged and solution.converged else None
-
-
-def _root(
-    estimator: PairwiseEstimator,
-    y: Array,
-    start: Array,
-    combination: Array,
-    bread: Array,
-    maxiter: int,
-) -> tuple[Solution, bool]:
-    """
-    Solve the combined equations, and say whether the dependence had to be held.
-
-    A weakly identified range can leave them without a root. The pairwise estimate
-    of the dependence is consistent too, so the coefficients are then solved alone.
-    """
-    solution = _solve(estimator, y, start, combination, bread, min(maxiter, 40))
-    if solution.converged or maxiter < 10:
-        return solution, False
-    p = estimator.sample.design.shape[1]
-
-    def equations(coefficients: Array) -> tuple[Array, Array]:
-        x = np.append(coefficients, start[p:])
-        return combination[:p] @ _moments(estimator, y, x)[1], bread[:p, :p]
-
-    held = find_root(equations, start[:p], Box.unbounded(p), 1.0, maxiter, 1e-9)
-    return held._replace(x=np.append(held.x, start[p:])), True
+    """Apply the same combination of moments to other responses."""
+    pairwise = estimator.solve(y, estimate.statistics["pairwise_params"], 100)
+    start, (combination, bread) = (
+        estimator.internal(pairwise.params),
+        estimate.statistics["combination"],
+    )
+    x = _step(estimator, start, combination @ _moments(estimator, y, start), bread)
+    return x if pairwise.converged else None
 
 
 def refine(
     estimator: PairwiseEstimator,
     weight: str,
     seed: int,
-    maxiter: int,
     pairwise: Estimate,
 ) -> Estimate:
     """Improve a pairwise estimate by weighting the two kinds of pairs optimally."""
@@ -175,13 +162,15 @@ def refine(
     whitened = whitening @ np.vstack(derivatives)
     combination, bread = whitened.T @ whitening, whitened.T @ whitened
 
-    solution, held = _root(estimator, y, start, combination, bread, maxiter)
-    value, moments = _moments(estimator, y, solution.x)
+    moments = _moments(estimator, y, start)
+    x = _step(estimator, start, combination @ moments, bread)
+    while not estimator.likelihood.feasible(
+        x
+    ):  # a link that lets the mean leave its range
+        x = (x + start) / 2
+    value = estimator.likelihood.sums(y, x)[0]
     estimate = estimator.report(
-        y,
-        solution._replace(
-            value=value, converged=solution.converged and pairwise.converged
-        ),
+        y, Solution(x, value, pairwise.converged, pairwise.iterations + 1)
     )
     # Hansen's statistic: what no change of the parameters could remove.
     basis = np.linalg.qr(
@@ -198,11 +187,6 @@ def refine(
     estimate.statistics |= statistics
     estimate.method = f"JCEF, {weight} weights"
     estimate.details["Moments used"] = f"{len(whitening)} of {len(variance)}"
-    if held:
-        estimate.notes.append(
-            "The joint equations have no root in the dependence parameters, so these "
-            "are the pairwise estimates."
-        )
     if df < 3 * len(whitening):
         estimate.notes.append(
             f"The weights of {len(whitening)} moments rest on about {df:.0f} degrees of "

@@ -88,6 +88,19 @@ def window_products(windows: SlidingWindows, shares: Array, scores: Array) -> Ar
     return np.concatenate(products) / windows.overlap
 
 
+def _chi_square_df(variances: Array) -> Array:
+    """
+    Fit a scaled chi-square to each column of simulated variance estimates.
+
+    Coverage depends on their lower tail. Matching the mean logarithm follows that,
+    where Satterthwaite's second moment is ruled by rare large estimates.
+    """
+    count = len(variances)
+    gap = -np.log(variances / variances.mean(axis=0)).mean(axis=0) * count / (count - 1)
+    gap = np.maximum(gap, 1e-9)
+    return (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (6 * gap)
+
+
 class Calibrated(NamedTuple):
     """
     A calibrated covariance, with what the simulation says of each parameter.
@@ -108,7 +121,7 @@ def calibrated(
     Correct the window estimate by the bias that it has under the fitted model.
 
     ``scale`` maps internal parameters to reported ones, for which the degrees of
-    freedom are found by Satterthwaite's rule.
+    freedom are found.
     """
     windows = SlidingWindows.of(equations.sites, size, STEPS)
     simulated = simulate_scores(equations, windows.bins, seed)
@@ -134,11 +147,10 @@ def calibrated(
 
     reported = scale @ correction
     variances = np.einsum("ab,sbc,ac->sa", reported, draws, reported)
-    noise = (variances / variances.mean(axis=0)).var(axis=0, ddof=1) / 2
     seen = np.diag(scale @ expected @ scale.T) / np.diag(scale @ truth @ scale.T)
     return Calibrated(
         make_definite(correction @ observed @ correction.T),
-        1 / (noise + 1 / simulated.precision),
+        1 / (1 / _chi_square_df(variances) + 1 / simulated.precision),
         seen - _MODEL_SHARE,
         simulated.observed.sum(axis=0),
     )

@@ -38,6 +38,10 @@ class Box:
         pairs = zip(vars(self).values(), vars(other).values())
         return Box(*(np.concatenate(pair) for pair in pairs))
 
+    def select(self, keep: Array) -> "Box":
+        """Return the box of some of the parameters."""
+        return Box(*(values[keep] for values in vars(self).values()))
+
     def clip(self, x: Array) -> Array:
         """Return the nearest point of the box."""
         return np.clip(x, self.lower, self.upper)
@@ -54,7 +58,8 @@ class Box:
         if np.all((low <= step) & (step <= high)):
             return step
         size = np.linalg.norm(target)
-        bounds = low * scale / size, np.maximum(high, low + 1e-14) * scale / size
+        least = low * scale / size
+        bounds = least, np.maximum(high * scale / size, np.nextafter(least, np.inf))
         factor = root[:, None] * vectors.T
         best = optimize.lsq_linear(factor, target / size, bounds, "bvls", tol=1e-15)
         return np.clip(best.x * size / scale, low, high)

@@ -1,0 +1,95 @@
+"""The design of Bai et al. (2014): 100 clusters of 4 on a 20 x 20 grid, pairs within 3."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from designs import interval_records, lattice, parser, replicate, summarise
+from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
+
+import statsmodels_spatialbinary as sb
+
+TRUTH = {"Intercept": 1, "village": 1, "person": -1, "sill": 0.8, "range": 2}
+
+
+def exact_gaussian(data):
+    """Return the maximum likelihood estimates, by the dense profile likelihood."""
+    exog = sm.add_constant(data[["village", "person"]]).to_numpy()
+    distance = np.sqrt(3) * cdist(data[["x", "y"]], data[["x", "y"]])
+
+    def profile(x):
+        corr = x[0] * (1 + distance / x[1]) * np.exp(-distance / x[1])
+        np.fill_diagonal(corr, 1)
+        factor = np.linalg.cholesky(corr)
+        white = linalg.solve_triangular(
+            factor, np.column_stack([exog, data["level"]]), lower=True
+        )
+        beta, (squares,), *_ = np.linalg.lstsq(white[:, :3], white[:, 3], rcond=None)
+        return 2 * np.log(np.diag(factor)).sum() + len(data) * np.log(squares), beta
+
+    best = optimize.minimize(
+        lambda x: profile(x)[0], [0.7, 1.5], bounds=[(0.01, 0.99), (0.1, 20)], tol=1e-7
+    )
+    return dict(zip(TRUTH, [*profile(best.x)[1], *best.x]))
+
+
+def one(seed, family):
+    rng = np.random.default_rng(seed)
+    coords = np.repeat(rng.permutation(lattice(20, 20))[:100], 4, axis=0)
+    data = pd.DataFrame(coords, columns=["x", "y"])
+    data["village"], data["person"] = np.repeat(rng.random(100), 4), rng.random(400)
+    mean, corr = (
+        1 + data["village"] - data["person"],
+        sb.Matern(sill=0.8, range=2, nu=1.5),
+    )
+    data["level"] = sb.simulate(
+        mean, coords, corr, family=sm.families.Gaussian(), rng=rng
+    )
+    records, options = [], {}
+    if family == "binary":
+        data["level"] = data["level"] > 0
+    else:
+        options["family"] = sm.families.Gaussian()
+        records = [
+            {"method": "exact", "parameter": name, "error": value - TRUTH[name]}
+            for name, value in exact_gaussian(data).items()
+        ]
+    model = sb.geocopula(
+        "level ~ village + person",
+        data,
+        ["x", "y"],
+        corr=sb.Matern(nu=1.5),
+        max_dist=3,
+        **options,
+    )
+    methods = {
+        "pairwise": {"method": "pairwise"},
+        "jcef": {},
+        "jcef, subsample": {"weight": "subsample"},
+    }
+    for label, method in methods.items():
+        fit = model.fit(n_jobs=1, **method)
+        rejects = np.nan if label == "pairwise" else float(fit.jtest().pvalue < 0.05)
+        records += interval_records(
+            fit,
+            TRUTH,
+            method=label,
+            rejects=rejects,
+        )
+    return records
+
+
+if __name__ == "__main__":
+    options = parser(__doc__, 500).parse_args()
+    for family in ("Gaussian", "binary"):
+        results = replicate(one, options, family).astype(
+            {"covers": float, "converged": float}
+        )
+        table = summarise(results, ["method"])
+        print(f"\n{family}")
+        for key in ("rmse", "coverage"):
+            print(f"{key}\n{table[key].unstack()[list(TRUTH)].round(3)}")
+        print(
+            results.groupby("method")[["rejects", "converged"]].mean().round(3),
+            flush=True,
+        )

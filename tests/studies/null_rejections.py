@@ -1,0 +1,33 @@
+"""How often the Wald, score and likelihood-ratio tests reject a true null at 5%."""
+
+from designs import COORDS, DESIGNS, FORMULA, covariates, parser, replicate
+
+import statsmodels_spatialbinary as sb
+
+NULLS = {"smooth": ["idle_smooth"], "smooth and noise": ["idle_smooth", "idle_noise"]}
+
+
+def one(seed):
+    design = DESIGNS["48 x 48"]
+    idle = covariates(design.coords, seed=2)[["noise", "smooth"]].add_prefix("idle_")
+    data, records = design.draw(seed).join(idle), []
+    for model in ("iee", "ibee", "pairwise_probit"):
+        create = getattr(sb, model)
+        small = create(FORMULA, data, COORDS).fit("none", n_jobs=1)
+        for null, terms in NULLS.items():
+            fit = create(" + ".join([FORMULA, *terms]), data, COORDS).fit(n_jobs=1)
+            pvalues = {"Wald": fit.wald_test(", ".join(terms)).pvalue}
+            if model == "pairwise_probit":
+                pvalues["ratio"] = fit.compare_lr_test(small).pvalue
+            else:
+                pvalues["score"] = fit.compare_score_test(small)["p-value"]
+            records += [
+                {"model": model, "test": test, "null": null, "rejects": p < 0.05}
+                for test, p in pvalues.items()
+            ]
+    return records
+
+
+if __name__ == "__main__":
+    results = replicate(one, parser(__doc__, 1000).parse_args())
+    print(results.pivot_table("rejects", ["model", "test"], "null").round(3))
