@@ -12,7 +12,7 @@ from statsmodels_spatialbinary.numerics.solvers import Box, find_root, maximize
 
 
 def exact_log_rectangle(low_a, high_a, low_b, high_b, r):
-    """Integrate the conditional probability at 25 digits, around the integrand's peak."""
+    """Integrate the conditional probability at 25 digits, around its peak."""
     s = np.sqrt(1 - r * r)
 
     def log_f(x):

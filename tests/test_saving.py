@@ -18,8 +18,9 @@ LOADER = """
 import pickle, sys, joblib, statsmodels.api as sm
 folder = sys.argv[1]
 new = pickle.load(open(folder + "/new", "rb"))
-for fit in (sm.load(folder + "/saved"), pickle.load(open(folder + "/pickled", "rb")), joblib.load(folder + "/dumped")):
-    print(fit.summary(), fit.predict(new).tolist(), fit.krige(new)["mean"].tolist(), fit.fittedvalues.sum())
+pickled = pickle.load(open(folder + "/pickled", "rb"))
+for fit in (sm.load(folder + "/saved"), pickled, joblib.load(folder + "/dumped")):
+    print(fit.summary(), fit.predict(new), fit.krige(new), fit.fittedvalues.sum())
 """
 
 
@@ -40,7 +41,8 @@ def test_a_fresh_interpreter_needs_none_of_the_users_code(tmp_path):
         corr=Cauchy(),
         pair_weights=lambda d: 1 / d,
     ).fit()
-    line = f"{fit.summary()} {fit.predict(new).tolist()} {fit.krige(new)['mean'].tolist()} {fit.fittedvalues.sum()}\n"
+    parts = fit.summary(), fit.predict(new), fit.krige(new), fit.fittedvalues.sum()
+    line = " ".join(map(str, parts)) + "\n"
     data.loc[:, ["a", "b", "x"]] = 0.0
     fit.save(tmp_path / "saved")
     joblib.dump(fit, tmp_path / "dumped")

@@ -43,7 +43,7 @@ class MarginalEffects(DiscreteMargins):
         exog, offset = inputs.exog.copy(), inputs.total_offset
         varying = np.flatnonzero(np.ptp(exog, axis=0) > 0)
         self._names = [inputs.exog_names[k] for k in varying]
-        is_dummy = np.isin(exog, (0, 1)).all(axis=0)
+        is_dummy: Any = np.isin(exog, (0, 1)).all(axis=0)
         self._dummies = is_dummy & dummy
         self._counts = ~is_dummy & (exog % 1 == 0).all(axis=0) & count
         if isinstance(atexog, dict):

@@ -233,7 +233,8 @@ def numbers(values: pd.Series, what: str) -> Array:
     result = values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if np.isinf(result).any():
         raise ValueError(
-            f"{what} has infinite values, as in row {values.index[np.isinf(result)][0]}. "
-            "Correct them, or set them to NaN to drop those rows."
+            f"{what} has infinite values, as in row "
+            f"{values.index[np.isinf(result)][0]}. Correct them, or set them to NaN "
+            "to drop those rows."
         )
     return result

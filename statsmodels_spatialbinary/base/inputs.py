@@ -155,7 +155,10 @@ def read_arrays(
         for k, name in enumerate(places.columns)
     ]
 
-    gaps = {y_name: np.isnan(response.y), "coords": np.isnan(points).any(axis=1)}
+    gaps: dict[str, Any] = {
+        y_name: np.isnan(response.y),
+        "coords": np.isnan(points).any(axis=1),
+    }
     gaps |= {f"column {k!r}": gap for k, gap in zip(table.columns, np.isnan(design).T)}
     extras: dict[str, Any] = {}
     levels = {}
@@ -192,6 +195,7 @@ def read_arrays(
     check_degrees(inputs.coords, coord_names, lonlat)
     if any(np.array_equal(inputs.y, axis) for axis in inputs.coords.T):
         raise ValueError(
-            f"coords include the response {y_name!r}. Name the location columns instead."
+            f"coords include the response {y_name!r}. Name the location columns "
+            "instead."
         )
     return inputs

@@ -186,9 +186,9 @@ class Mapping:
         far = np.linalg.norm(outside, axis=1) > sites.diameter
         if far.any():
             warn(
-                f"The coords of {far.sum():,} new rows lie far outside the fitted region, "
-                "where predictions are just the marginal mean. Check that they are in the "
-                "same units, projection and order as the model's.",
+                f"The coords of {far.sum():,} new rows lie far outside the fitted "
+                "region, where predictions are just the marginal mean. Check that "
+                "they are in the same units, projection and order as the model's.",
                 DataWarning,
             )
         cumulants, noise = posterior_field(latent, sample.y, points, groups, neighbors)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from textwrap import dedent
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -235,7 +236,9 @@ class SpatialModel:
                 f"coords names the response {clash.pop()!r}. Name the location columns."
             )
         rows = chosen_rows(subset, frame.index)
-        gaps = {"coords": np.isnan(coordinate_values(places.iloc[rows], lonlat)).any(1)}
+        gaps: dict[str, Any] = {
+            "coords": np.isnan(coordinate_values(places.iloc[rows], lonlat)).any(1)
+        }
         per_row = {}
         for name in (*NUMERIC_OPTIONS, *LABEL_OPTIONS):
             values = options.pop(name, None)
@@ -414,8 +417,8 @@ class SpatialModel:
                 given[name] = np.asarray(values, dtype=float)
             elif getattr(inputs, name) is not None:
                 warn(
-                    f"The model has an {name}, but none was given for these rows, so it "
-                    f"is left out. Pass {name}=.",
+                    f"The model has an {name}, but none was given for these rows, so "
+                    f"it is left out. Pass {name}=.",
                     DataWarning,
                 )
         exog = np.atleast_2d(np.asarray(exog, dtype=float))
@@ -436,9 +439,7 @@ def formula_interface(cls: type[M], name: str) -> Callable[..., M]:
         leading + own, return_annotation=cls
     )
     manual = inspect.cleandoc(cls.__doc__ or "")
-    manual = manual.replace(
-        *(inspect.cleandoc("\n" + t) for t in (_ARRAY_DOC, _FORMULA_DOC))
-    )
+    manual = manual.replace(dedent(_ARRAY_DOC), dedent(_FORMULA_DOC))
     returns = (
         f"Returns\n-------\n{cls.__name__}\n    The unfitted model.\n\nNotes\n-----"
     )

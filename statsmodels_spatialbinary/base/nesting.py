@@ -22,7 +22,7 @@ def nested_coefficients(model: Any, restricted: Any) -> tuple[Array, Array]:
     Returns R, where R beta = 0 states the restriction, and the restricted estimate
     as coefficients of ``model``.
     """
-    other = getattr(restricted, "model", None)
+    other: Any = getattr(restricted, "model", None)
     if not hasattr(other, "_estimator") or type(other._estimator) is not type(
         model._estimator
     ):

@@ -55,7 +55,8 @@ class NewData(NamedTuple):
             known = [*table.frame.columns, *table.frame.index.names]
             if not set(names) <= set(known):
                 raise ValueError(
-                    f"newdata lacks the coordinate columns {names}. Add them, or pass coords=."
+                    f"newdata lacks the coordinate columns {names}. Add them, or pass "
+                    "coords=."
                 )
             given = names
         given = table.geometry if given is None else given

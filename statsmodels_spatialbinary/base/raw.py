@@ -28,7 +28,7 @@ _BINARY, _CONTINUOUS = Bernoulli(families.Gaussian()), Gaussian(families.Gaussia
 def _read(
     values: Any, coords: Any, lonlat: bool, margin: Margin, mean: Any = None
 ) -> tuple[Inputs, Sites, Array]:
-    """Return the complete rows, with any ``mean`` as offset, and their sites and order."""
+    """Return the complete rows, with ``mean`` as offset, their sites and order."""
     inputs = read_arrays(
         values,
         np.ones(len(values)),

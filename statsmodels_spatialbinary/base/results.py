@@ -87,7 +87,8 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
     ) -> None:
         LikelihoodModelResults.__init__(self, model, estimate.params.copy())
         self._estimate, self._covariance = estimate, covariance
-        self._cov_options, self._counts, self._cache = options, counts, {}
+        self._cov_options, self._counts = options, counts
+        self._cache: dict[str, Any] = {}
         self.nobs, self.n_dropped = counts["rows"], counts["dropped"]
         self.df_model, self.df_resid = counts["df_model"], self.nobs - len(self.params)
         self.family, self.method = model.family, estimate.method

@@ -1,6 +1,7 @@
 """The data as estimators see them: sorted by place, with orthonormal regressors."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -95,7 +96,7 @@ def orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
             f"Column {names[int(norms.argmin())]!r} is zero in every row used. Drop it "
             "from the model; for an interaction, merge the empty categories."
         )
-    triangle = np.linalg.qr(exog / norms, mode="r")
+    triangle: Any = np.linalg.qr(exog / norms, mode="r")
     pivots = np.append(np.diag(triangle), np.zeros(max(p - n, 0)))
     weak = np.flatnonzero(np.abs(pivots) < _COLLINEAR)
     if len(weak):
@@ -104,8 +105,8 @@ def orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
             names, linalg.solve_triangular(triangle[:k, :k], triangle[:k, k])
         )
         raise ValueError(
-            f"Column {names[k]!r} is collinear with {others} in the rows used. Drop one "
-            "of them from the model."
+            f"Column {names[k]!r} is collinear with {others} in the rows used. Drop "
+            "one of them from the model."
         )
     triangle *= np.sign(pivots)[:, None]
     basis = linalg.solve_triangular(triangle, np.eye(p)) * np.sqrt(n) / norms[:, None]
@@ -128,7 +129,8 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
     n, p = inputs.exog.shape
     if n <= p + 1:
         raise ValueError(
-            f"Only {n} rows are left for {p} coefficients. Use more data or fewer terms."
+            f"Only {n} rows are left for {p} coefficients. Use more data or fewer "
+            "terms."
         )
     offset = inputs.total_offset
     labels = {

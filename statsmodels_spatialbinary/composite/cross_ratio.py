@@ -1,4 +1,4 @@
-"""Logistic regression with a spatial cross-ratio, by conditional pairwise likelihood."""
+"""Logit regression with spatial cross-ratios, by conditional pairwise likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ _MOST_PARTNERS = 200
 
 @dataclass(frozen=True, eq=False)
 class ConditionalLikelihood(PairLikelihood):
-    """Both conditionals of each pair: twice its joint likelihood, less its two margins."""
+    """Both conditionals of a pair: twice its joint likelihood, less its margins."""
 
     def _margins(self, x: Array) -> tuple[Array, Array]:
         """Return the linear predictor, and the regressors padded to all parameters."""

@@ -137,7 +137,7 @@ class PairLikelihood:
         return total
 
     def sums(self, y: Array, x: Array) -> tuple[float, Array, Array]:
-        """Return the log likelihood, the score, and the pairs' summed outer products."""
+        """Return the log likelihood, the score, and the pair scores' Gram matrix."""
         if not self.feasible(x):
             return -np.inf, np.full(len(x), np.nan), np.eye(len(x))
         value, score, outer = add_up(self._run(_sums, y, x))

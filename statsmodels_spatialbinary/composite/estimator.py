@@ -98,7 +98,7 @@ class PairwiseEstimator(Estimator):
     def penalised(
         self, likelihood: PairLikelihood, y: Array, x: Array
     ) -> tuple[float, Array, Array]:
-        """Return the objective, its gradient, and a definite estimate of its curvature."""
+        """Return the objective, its gradient, and an estimate of its curvature."""
         value, score, outer = likelihood.sums(y, x)
         cost, pull, hessian = self.penalty(x)
         bread = self.penalty.bread(x, published=True)
@@ -134,7 +134,7 @@ class PairwiseEstimator(Estimator):
 
     @cached_property
     def split(self) -> tuple[PairLikelihood, PairLikelihood] | None:
-        """The likelihoods between and within clusters, if there are pairs of both kinds."""
+        """The likelihoods between and within clusters, if both have pairs."""
         pairs, groups = self.pairs, self.sample.clusters
         if not isinstance(pairs, ListedPairs):
             return None
@@ -169,9 +169,12 @@ class PairwiseEstimator(Estimator):
         if self.split is not None:
             # Bai et al.: the share from pairs within clusters, then the rest between.
             names = self.dependence.names
-            share = [name for name in ("sill", "cluster") if name in names][-1:]
+            share: list[str] = [name for name in ("sill", "cluster") if name in names][
+                -1:
+            ]
             rest = [name for name in names if name not in share]
-            for likelihood, only in zip(self.split[::-1], (share, rest)):
+            between, within = self.split
+            for likelihood, only in ((within, share), (between, rest)):
                 if only and len(likelihood.pairs) >= 30:
                     few = likelihood.on(likelihood.pairs.thinned(STARTING_PAIRS // 4))
                     x = self.climb(few, y, x, 4, 1e-5, only).x
@@ -233,13 +236,14 @@ class PairwiseEstimator(Estimator):
             ratio = np.mean((y - mean) ** 2 / mean)
             if ratio > max(1.5, 1 + 4 * np.sqrt(2 / len(y))):
                 estimate.warnings.append(
-                    f"The counts show overdispersion: their variance is {ratio:.1f} times "
-                    "the Poisson variance, which biases a pairwise fit. Use "
+                    f"The counts show overdispersion: their variance is {ratio:.1f} "
+                    "times the Poisson variance, which biases a pairwise fit. Use "
                     "family=sm.families.NegativeBinomial()."
                 )
         elif isinstance(margin, Count) and self.parameters[-1].at_bound(values):
             estimate.notes.append(
-                "The estimate of alpha is at its boundary; near 0 it means Poisson counts."
+                "The estimate of alpha is at its boundary; near 0 it means Poisson "
+                "counts."
             )
 
     def equations(self, estimate: Estimate) -> PairEquations:

@@ -119,7 +119,9 @@ class GeoCopula(CompositeModel):
 
         Parameters
         ----------
-        cov_type, window, calibrate, start_params, maxiter, rng, n_jobs, progress, n_boot
+        cov_type, window, calibrate, start_params, maxiter, rng
+            As for `PairwiseProbit.fit`.
+        n_jobs, progress, n_boot
             As for `PairwiseProbit.fit`.
         method : {"jcef", "pairwise"}, optional
             Weight the pairs within and between clusters optimally, or sum them. The

@@ -189,7 +189,8 @@ def refine(
     estimate.details["Moments used"] = f"{len(whitening)} of {len(variance)}"
     if df < 3 * len(whitening):
         estimate.notes.append(
-            f"The weights of {len(whitening)} moments rest on about {df:.0f} degrees of "
-            'freedom, and so are noisy. Compare with weight="bootstrap" or method="pairwise".'
+            f"The weights of {len(whitening)} moments rest on about {df:.0f} degrees "
+            'of freedom, and so are noisy. Compare with weight="bootstrap" or '
+            'method="pairwise".'
         )
     return estimate

@@ -32,7 +32,7 @@ class Terms(NamedTuple):
 
 
 class PairLaw(ABC):
-    """A law of two responses, given their margins and one number for their association."""
+    """A law of two responses, given their margins and a measure of association."""
 
     margin: Any
     # The work of evaluating a pair, relative to a Gaussian one.
@@ -140,7 +140,7 @@ class CrossRatioLaw(BinaryLaw):
     ) -> Terms:
         # Any cell is the first cell of the table with its responses relabelled.
         qa, qb = first[0], second[0]
-        a, b = np.where(qa > 0, *first[1:]), np.where(qb > 0, *second[1:])
+        a, b = (np.where(site[0] > 0, site[1], site[2]) for site in (first, second))
         sign = qa * qb
         cell = plackett.log_cell(a, b, sign * association)
         return Terms(cell.log_p, qa * cell.d_first, qb * cell.d_second, sign * cell.d_r)

@@ -1,7 +1,7 @@
 """What the composite likelihood models share, and the spatial probit."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ class Selection(NamedTuple):
 class CompositeModel(SpatialModel, LikelihoodModel):
     """A model fitted through a sum over pairs."""
 
-    _results_class: Any = CompositeResults
+    _results_class: ClassVar[Any] = CompositeResults
     _estimator_class: Any = PairwiseEstimator
     _estimator: PairwiseEstimator
 
@@ -81,7 +81,7 @@ class CompositeModel(SpatialModel, LikelihoodModel):
         return self._objective(x)[1] @ change
 
     def hessian(self, params: Any) -> Array:
-        """Return the second derivatives of `loglike`. Their inverse is no covariance."""
+        """Return the Hessian of `loglike`, whose inverse is not a valid covariance."""
         estimator, (x, change) = self._estimator, self._at(params)
         with running():
             observed = estimator.likelihood.observed_information(estimator.sample.y, x)

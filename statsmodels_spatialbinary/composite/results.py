@@ -115,10 +115,11 @@ class CompositeResults(SpatialResults):
             np.sort(e.likelihood.degrees[e.sample.unit] / e.sample.mass[e.sample.unit])
             for e in (mine, theirs)
         ]
-        if mine.npairs != theirs.npairs or not np.allclose(*degrees):
+        if mine.npairs != theirs.npairs or not np.allclose(degrees[0], degrees[1]):
             raise ValueError(
-                "The fits use different pairs, so their likelihoods cannot be compared. "
-                "Give both the same max_dist or neighbors, groups and pair_weights."
+                "The fits use different pairs, so their likelihoods cannot be "
+                "compared. Give both the same max_dist or neighbors, groups and "
+                "pair_weights."
             )
         free, kept = ([p.name for p in e.parameters] for e in (mine, theirs))
         plain = {"angle": 0.0, "ratio": 1.0}
@@ -138,8 +139,9 @@ class CompositeResults(SpatialResults):
             )
         ):
             raise ValueError(
-                "The dependence models are not nested. Use the same model for both, with "
-                "no parameter free or different in restricted alone; or compare clic."
+                "The dependence models are not nested. Use the same model for both, "
+                "with no parameter free or different in restricted alone; or compare "
+                "clic."
             )
         fixed = np.eye(len(free))[[name not in kept for name in free]]
         constraints = linalg.block_diag(constraints, fixed) if free else constraints

@@ -91,8 +91,8 @@ class BinnedPairs:
             parts.append([own, own, 0 * own, 0.0 * own])
         if not sum(len(part[0]) for part in parts):
             raise ValueError(
-                f"No pairs lie within max_dist {edges[-1]:.5g}. Raise it: the sites are "
-                f"about {sites.spacing:.5g} apart."
+                f"No pairs lie within max_dist {edges[-1]:.5g}. Raise it: the sites "
+                f"are about {sites.spacing:.5g} apart."
             )
         i, j, label, distance = map(np.concatenate, zip(*parts))
         weight = np.ones(len(i))
@@ -118,7 +118,7 @@ class BinnedPairs:
         return np.bincount(self.label, values, len(self))
 
     def products(self, sums: Array, squares: Array) -> Array:
-        """Sum e e' over pairs of individuals, given each site's sums of e and of e^2."""
+        """Sum e e' over pairs of individuals, from each site's sums of e and e^2."""
         product = sums[self.i] * sums[self.j]
         if self.trials is not None:
             product = np.where(

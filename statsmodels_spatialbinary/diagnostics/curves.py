@@ -1,4 +1,4 @@
-"""The empirical correlogram, lorelogram and variogram of responses around their means."""
+"""The empirical correlogram, lorelogram and variogram around given means."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

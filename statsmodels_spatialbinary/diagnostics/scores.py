@@ -37,7 +37,7 @@ def forecast_scores(
 
 
 def roc_table(risk: Array, outcome: Array) -> pd.DataFrame:
-    """Return sensitivity and specificity of ``risk >= threshold``, for every threshold."""
+    """Tabulate the sensitivity and specificity of each rule ``risk >= threshold``."""
     thresholds, level = np.unique(-risk, return_inverse=True)
     hits, alarms = (np.cumsum(np.bincount(level, w)) for w in (outcome, 1 - outcome))
     return pd.DataFrame(
@@ -76,7 +76,7 @@ def weighted_average(sites: Sites, y: Array, power: float) -> Array:
     else:
         points = sites.points[sites.first] / sites.spacing
         work = 100.0 * len(points) ** 2
-        what = f"Averaging {len(points):,} scattered sites takes about {work:.1e} operations"
+        what = f"Averaging {len(points):,} scattered sites takes {work:.1e} operations"
         enforce("max_operations", work, what, "Round the coordinates to a grid.")
         tasks = [
             (points[s], points, values, power)

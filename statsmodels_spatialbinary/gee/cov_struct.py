@@ -71,6 +71,8 @@ class PearsonBlocks(CovStruct):
     phi_i phi_j arcsin(r_ij), where phi is the normal density at Phi^-1 of the mean.
     """
 
+    dep_params: Any
+
     def __init__(
         self,
         coords: Any,
@@ -87,7 +89,7 @@ class PearsonBlocks(CovStruct):
         """Attach to a GEE model."""
         self._margin = binary_margin(margin_of(model.family), "PearsonBlocks")
         self.model, self.dep_params = model, None
-        vars(self).pop("_layout", None)
+        self.__dict__.pop("_layout", None)
 
     @cached_property
     def _layout(self) -> _Layout:

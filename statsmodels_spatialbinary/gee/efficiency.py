@@ -1,4 +1,4 @@
-"""Asymptotic efficiencies of the estimators in a given design (Oman et al., section 5)."""
+"""Asymptotic efficiencies of the estimators in a design (Oman et al., section 5)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -108,7 +108,8 @@ def efficiency(
     beta = np.atleast_1d(np.asarray(params, dtype=float))
     if beta.shape != (len(names),) or not np.isfinite(values @ beta).all():
         raise ValueError(
-            f"params must give one coefficient for each of {names}, and exog must be complete."
+            f"params must give one coefficient for each of {names}, and exog must be "
+            "complete."
         )
     enforce_dense(n, n**3 / 3, "efficiency", "Pass a typical part of the region.")
     sites, order = locate(points, lonlat, list(values.T))

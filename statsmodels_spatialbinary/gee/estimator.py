@@ -39,7 +39,7 @@ class PearsonEstimator(Estimator):
     def _weights(
         self, eta: Array, values: dict[str, float]
     ) -> tuple[Moments, Array, Array]:
-        """Return the moments, the regressors on the latent scale, and K^-1 times those."""
+        """Return the moments, the latent-scale regressors, and K^-1 times those."""
         sample, threshold = self.sample, self.margin.threshold(eta)
         moments = Moments.at(threshold)
         design = sample.design * self.margin.threshold_slope(eta, threshold)[:, None]

@@ -160,7 +160,7 @@ def risk_map(results: Any, risk: Any, outcome: Any, sensitivity: Any, ax: Any) -
                 linestyles=dashes,
                 linewidths=1.2,
             )
-            label = f"Sensitivity {point['sensitivity']:.0%}, specificity {point['specificity']:.0%}"
+            label = "Sensitivity {:.0%}, specificity {:.0%}".format(*point.iloc[1:])
             handles.append(Line2D([], [], color=color, linestyle=dashes, label=label))
         canvas.ax.legend(
             handles=handles,

@@ -11,7 +11,7 @@ _MARKERS = "os^Dv<>P"
 _LINES = ("-", "--", "-.", ":")
 
 
-def series(k: int) -> dict[str, str]:
+def series(k: int) -> dict[str, Any]:
     """Return the k-th style; shape and dashes repeat what colour says."""
     return {
         "color": COLORS[k % len(COLORS)],
@@ -42,4 +42,5 @@ def panels(ax: Any) -> list[Any]:
 def length_label(name: str, model: Any) -> str:
     """Return an axis label for a length, with its units."""
     inputs = model._inputs
-    return f"{name} ({'km' if inputs.lonlat else 'units of ' + ', '.join(inputs.coord_names)})"
+    units = "km" if inputs.lonlat else f"units of {', '.join(inputs.coord_names)}"
+    return f"{name} ({units})"

@@ -71,7 +71,7 @@ def simulate_scores(equations: Equations, bins: Bins, seed: Any) -> SimulatedSco
     if local:
         merged = merge @ scores.reshape(len(bins), -1)
         near = (links @ merged).reshape(len(merged), equations.size, -1)[:, :, 1:]
-        products = gram(merged.reshape(near.shape[:2] + (-1,))[:, :, 1:], near)
+        products = gram(merged.reshape(*near.shape[:2], -1)[:, :, 1:], near)
         variance = make_definite(symmetric(products.mean(axis=0)), 1e-14)
     else:
         totals = draws.sum(axis=0, dtype=float)

@@ -1,6 +1,7 @@
 """Correlation models of the latent Gaussian field."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -62,7 +63,7 @@ class Correlation(ABC):
             value: Any = getattr(self, name)
             if value is None:
                 continue
-            valid = isinstance(value, Real) and np.isfinite(value) and value <= most
+            valid = isinstance(value, Real) and math.isfinite(value) and value <= most
             if not valid or not (
                 value > 0 or name == "angle" or (name == "sill" and value == 0)
             ):

@@ -151,8 +151,8 @@ class Dependence:
             side = p.at_bound(values)
             if p.name == "sill" and values["sill"] > 0.99:
                 notes.append(
-                    "The sill is at or near its boundary of 1: the data show no nugget. "
-                    "This is common, and the coefficients are unaffected."
+                    "The sill is at or near its boundary of 1: the data show no "
+                    "nugget. This is common, and the coefficients are unaffected."
                 )
             elif side is not None:
                 notes.append(f"The estimate of {p.name} is at its {side} boundary.")

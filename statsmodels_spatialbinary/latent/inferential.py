@@ -21,7 +21,7 @@ _LONGEST_STRETCH = 2.0
 
 
 def _absorption(sites: Sites, design: Array, mass: Array) -> Callable[[Any], float]:
-    """Return the latent variance that a fit of ``design`` takes up, given a correlation."""
+    """Map a correlation to the latent variance that fitting ``design`` takes up."""
     total = int(mass.sum())
     individuals = fixed_subset(total, min(total, _PROBES))
     rows = np.searchsorted(np.cumsum(mass), individuals, side="right")

@@ -72,7 +72,7 @@ class LatentModel:
         )
 
     def reach(self, level: float) -> float:
-        """Return the distance beyond which dependence is below ``level`` of its start."""
+        """Return the distance beyond which the shape is below ``level``."""
         distance = decay_distance(self.corr, level) if self.corr.sill > 0 else 0.0
         if self.cluster > 0 and self.groups is not None:
             anchor = np.empty((self.groups.max() + 1, self.sites.points.shape[1]))

@@ -28,7 +28,7 @@ class FieldCovariance:
         return self.sill + self.cluster
 
     def __call__(self, a: Array, b: Array) -> Array:
-        """Return the covariances of (..., m) and (..., k) places: points, then group."""
+        """Return the covariances of stacked places: coordinates, then a group."""
         a, b = (np.ascontiguousarray(np.moveaxis(x, -1, 0)) for x in (a, b))
         matrix = self.sill * shape_at(
             self.corr, a[:-1, ..., :, None] - b[:-1, ..., None, :]
@@ -114,7 +114,7 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The distinct values of F: their places, the evidence, and each observation's node."""
+    """The distinct values of F: their places, evidence and observations."""
 
     places: Array
     search: Array
@@ -124,7 +124,7 @@ class Nodes:
 
     @classmethod
     def of(cls, model: LatentModel, y: Array, least_noise: float) -> "Nodes":
-        """Gather the responses ``y``, leaving ``least_noise`` of the variance to them."""
+        """Gather the responses, with a noise variance of at least ``least_noise``."""
         sites, margin = model.sites, model.margin
         shrink = min(1, (1 - least_noise) / max(1 - model.nugget, 1e-300))
         covariance = FieldCovariance(

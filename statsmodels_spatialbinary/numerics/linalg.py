@@ -62,7 +62,7 @@ def solve_definite(matrices: Array, right: Array) -> Array:
 def summing_matrix(labels: Array, count: int, dtype: type = float) -> sparse.csr_array:
     """Return the matrix that sums rows by label."""
     size = len(labels)
-    entries = np.ones(size, dtype=dtype), labels, np.arange(size + 1)
+    entries: tuple[Array, ...] = np.ones(size, dtype=dtype), labels, np.arange(size + 1)
     return sparse.csc_array(entries, shape=(count, size)).tocsr()
 
 

@@ -31,7 +31,7 @@ def cell(p: Array, q: Array, ratio: Array) -> tuple[Array, Array]:
 
 
 def log_cell(p: Array, q: Array, log_ratio: Array) -> Quadrant:
-    """Return log P(both events), and its derivatives in logit p, logit q and log_ratio."""
+    """Return log P(both events), and its slopes in logit p, logit q and log_ratio."""
     bounded = np.clip(log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
     ratio = np.exp(bounded)
     both, root = cell(p, q, ratio)

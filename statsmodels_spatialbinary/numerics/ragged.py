@@ -29,7 +29,7 @@ def expand(counts: Array) -> tuple[Array, Array]:
 
 
 def label_rows(table: Array) -> tuple[Array, Array]:
-    """Number distinct integer rows in sorted order; return labels and an example each."""
+    """Number distinct integer rows in sorted order; return labels and examples."""
     columns = [column - column.min() for column in table.T]
     shape = [int(column.max()) + 1 for column in columns]
     if math.prod(shape) > 2**62:

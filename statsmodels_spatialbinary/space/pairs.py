@@ -222,7 +222,9 @@ class LatticePairs(Pairs):
         present = self.occupant >= 0
         anchored = np.zeros(len(present), dtype=bool)
         anchored[self.anchors] = True
-        return sum(np.count_nonzero(anchored[:-s] & present[s:]) for s in self.steps)
+        return sum(
+            int(np.count_nonzero(anchored[:-s] & present[s:])) for s in self.steps
+        )
 
     def __len__(self) -> int:
         return self._count

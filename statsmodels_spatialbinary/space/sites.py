@@ -89,8 +89,8 @@ class Sites:
     @cached_property
     def dimension(self) -> int:
         """The number of axes along which the sites vary."""
-        varying = np.count_nonzero(corners(self.plane)[1] > 1e-9 * self.diameter)
-        return int(varying if self.axes is None else min(varying, 2))
+        varying = int(np.sum(corners(self.plane)[1] > 1e-9 * self.diameter))
+        return varying if self.axes is None else min(varying, 2)
 
     @cached_property
     def filled(self) -> float:

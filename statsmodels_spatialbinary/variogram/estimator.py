@@ -65,7 +65,8 @@ class VariogramEstimator(Estimator):
         sites = sample.sites
         if corr.sill == 1 and sites.repeated:
             raise ValueError(
-                "Repeated coords need a nugget, but corr has sill=1. Let the sill be estimated."
+                "Repeated coords need a nugget, but corr has sill=1. Let the sill be "
+                "estimated."
             )
         self.radius = sites.reach(rule.max_dist or np.inf)
         self.blocks = (
@@ -126,8 +127,8 @@ class VariogramEstimator(Estimator):
             explicit += list(degrees[rows].sum(axis=1)[~paired.all(axis=(1, 2))] / 2)
         if degrees.sum() / 2 <= len(self.parameters):
             raise ValueError(
-                f"max_dist and block_size leave only {degrees.sum() / 2:.0f} pairs. Raise "
-                f"them: the sites are about {sites.spacing:.5g} apart."
+                f"max_dist and block_size leave only {degrees.sum() / 2:.0f} pairs. "
+                f"Raise them: the sites are about {sites.spacing:.5g} apart."
             )
         remedy = "Use a smaller max_dist or block_size, or leave max_dist out."
         enforce_dense(
@@ -151,7 +152,7 @@ class VariogramEstimator(Estimator):
     def sums(
         self, residuals: Array, x: Array, stacks: list[Array]
     ) -> tuple[Array, Array]:
-        """Return the equations' value and information; NaN if V is singular at ``x``."""
+        """Return the equations' value and information; NaN if V is singular."""
         points, model = self.sample.sites.points, self.block_model(x)
         tasks = [(model, points[rows], residuals[rows]) for rows in stacks]
         try:
@@ -174,7 +175,7 @@ class VariogramEstimator(Estimator):
     def least_squares(
         self, residuals: Array, max_dist: float | None = None, bins: Any = None
     ) -> Array:
-        """Fit the binned variogram with Cressie's weights; return internal parameters."""
+        """Fit binned semivariances by Cressie's weights, on the internal scale."""
         sites, variance = self.sample.sites, float(np.mean(residuals**2))
         max_dist = max_dist or self.asked.max_dist
         directions = None if is_isotropic(self.corr) else 4
@@ -285,9 +286,9 @@ class VariogramEstimator(Estimator):
         if "range" in self.dependence.names and estimate.clear and scale > 3 * longest:
             estimate.converged &= scale < 3 * self.sample.sites.diameter
             (estimate.notes if estimate.converged else estimate.warnings).append(
-                f"The variogram has no plateau within {longest:.4g}: range and scale grow "
-                "together, and only their ratio is identified. Remove the trend with "
-                "covariates, raise max_dist, or fix the range."
+                f"The variogram has no plateau within {longest:.4g}: range and scale "
+                "grow together, and only their ratio is identified. Remove the trend "
+                "with covariates, raise max_dist, or fix the range."
             )
 
     def equations(self, estimate: Estimate) -> Equations:

@@ -27,7 +27,6 @@ def parser(description):
     result.add_argument(
         "--data", type=Path, default=default, help="folder of real data"
     )
-    result.add_argument("--gpboost", action="store_true", help="also run GPBoost")
     print(
         f"{platform.machine()}, {cpu_count()} cores, Python {platform.python_version()}"
     )
@@ -35,7 +34,7 @@ def parser(description):
 
 
 def simulated(rows, cols, scattered=False, repeats=1):
-    """Return binary and Gaussian responses on a lattice, or at as many random points."""
+    """Return binary and Gaussian responses on a lattice, or at random points."""
     rng = np.random.default_rng(0)
     coords = np.indices((rows, cols)).reshape(2, -1).T.astype(float)
     if scattered:

@@ -1,4 +1,4 @@
-"""The design of Bai et al. (2014): 100 clusters of 4 on a 20 x 20 grid, pairs within 3."""
+"""The design of Bai et al. (2014): 100 clusters of 4, with pairs within 3."""
 
 import numpy as np
 import pandas as pd

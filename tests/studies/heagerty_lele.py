@@ -1,4 +1,4 @@
-"""Tables 1 and 2 of Heagerty and Lele (1998): 24 x 24, pairs within 5, 10 x 10 windows."""
+"""Tables 1 and 2 of Heagerty and Lele (1998), with 10 x 10 windows."""
 
 import numpy as np
 import pandas as pd

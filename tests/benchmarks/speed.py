@@ -1,0 +1,192 @@
+"""Time and peak memory of every estimator, beside statsmodels and GPBoost."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from measure import (
+    COORDS,
+    FORMULA,
+    PROBIT,
+    glm_seconds,
+    gpboost_fit,
+    isolated,
+    parser,
+    simulated,
+    timed,
+)
+
+import statsmodels_spatialbinary as sb
+
+BIGHORN = "forest ~ I(elev / 1000) + slope + northness"
+GAMBIA = "pos ~ I(age / 365) + netuse + treated + green + phc"
+MODELS = [
+    "iee",
+    "ibee",
+    "nngee",
+    "pairwise_probit",
+    "geocopula",
+    "cross_ratio",
+    "variogram_gee",
+]
+
+
+def fit(name, data, scattered=False, cov_type="window", n_jobs=None):
+    """Fit with defaults, but give the likelihoods equal pairs."""
+    options, formula = {}, FORMULA
+    if name in ("pairwise_probit", "geocopula", "cross_ratio"):
+        options = {"neighbors": 20} if scattered else {"max_dist": 5}
+    if name in ("geocopula", "variogram_gee"):
+        formula = FORMULA.replace("event", "level")
+        options |= {"family": sm.families.Gaussian()} if name == "geocopula" else {}
+    result = getattr(sb, name)(formula, data, COORDS, **options).fit(
+        cov_type, n_jobs=n_jobs
+    )
+    assert result.converged
+    return result
+
+
+def show(**fields):
+    cells = (
+        f"{k} {v:.3g}" if isinstance(v, float) else f"{v}" for k, v in fields.items()
+    )
+    print("  ".join(cells), flush=True)
+
+
+def sizes(options):
+    """Whole fits, with default errors. B is the probit GLM's time on the same data."""
+    for shape in ((80, 75), (316, 316), (1000, 1000)):
+        for scattered in (False, True):
+            data = simulated(*shape, scattered)
+            base = glm_seconds(data)
+            show(n=len(data), layout="scattered" if scattered else "lattice", B=base)
+            for name in options.models:
+                seconds, peak = isolated(fit, name, data, scattered)
+                show(
+                    model=f"  {name:16}", seconds=seconds, in_B=seconds / base, GB=peak
+                )
+
+
+def threads(options):
+    """One thread against two, on a million sites."""
+    for scattered in (False, True):
+        data = simulated(1000, 1000, scattered)
+        for name in ("ibee", "pairwise_probit"):
+            one, two = (
+                isolated(fit, name, data, scattered, "window", k)[0] for k in (1, 2)
+            )
+            show(
+                model=name,
+                layout="scattered" if scattered else "lattice",
+                one=one,
+                two=two,
+                speedup=one / two,
+            )
+
+
+def parts(options):
+    """The point estimate and the covariance apart, on 300 x 300."""
+    data = simulated(300, 300)
+    base = glm_seconds(data)
+    show(B=base)
+    for name in options.models:
+        point, _ = timed(partial(fit, name, data, cov_type="none"), 6)
+        whole, _ = timed(partial(fit, name, data), 9)
+        peak = isolated(fit, name, data)[1]
+        show(
+            model=f"{name:16}",
+            point=point,
+            point_B=point / base,
+            whole_B=whole / base,
+            whole_over_point=whole / point,
+            GB=peak,
+        )
+    arguments = FORMULA, data, COORDS
+    seconds, _ = timed(lambda: sb.ibee(*arguments, block_size=[16, 15]).fit("none"))
+    show(model="ibee, 16 x 15 blocks", point_B=seconds / base)
+
+
+def _jcef(formula, data, coords):
+    assert sb.geocopula(formula, data, coords).fit(method="jcef").converged
+
+
+def clusters(options):
+    """JCEF against statsmodels' exchangeable GEE."""
+    many = simulated(50, 40, True, 25)
+    cases = {
+        "gambia": (GAMBIA, pd.read_csv(options.data / "gambia.csv"), ["x", "y"]),
+        "2,000 x 25": (FORMULA, many.assign(village=many.index // 25), COORDS),
+    }
+    for name, (formula, data, coords) in cases.items():
+        seconds, peak = isolated(_jcef, formula, data, coords)
+        gee = partial(smf.gee, formula, "village", data, family=PROBIT)
+        base, _ = timed(
+            lambda gee=gee: gee(cov_struct=sm.cov_struct.Exchangeable()).fit()
+        )
+        show(data=name, seconds=seconds, GB=peak, over_GEE=seconds / base)
+
+
+def _call(result, method, *arguments):
+    return getattr(result, method)(*arguments)
+
+
+def maps(options):
+    """Diagnostics and prediction on all 71,289 cells of the Bighorn forest."""
+    data = pd.read_csv(options.data / "bighorn.csv")
+    base, result = timed(lambda: sb.ibee(BIGHORN, data, ["x", "y"]).fit())
+    show(step="ibee fit", seconds=base)
+    for name, arguments in (
+        ("correlogram", {}),
+        ("lorelogram", {}),
+        ("variogram", {}),
+        ("variogram", {"directions": 4}),
+        ("pearson_gof", {}),
+    ):
+        seconds, _ = timed(partial(getattr(result, name), **arguments))
+        show(step=f"{name} {arguments or ''}", seconds=seconds, over_fit=seconds / base)
+    new = data.sample(100_000, replace=True, random_state=0)
+    new[["x", "y"]] += np.random.default_rng(0).uniform(-125, 125, (len(new), 2))
+    for method, argument in (
+        ("latent_modes", "ilcm"),
+        ("latent_modes", "lpm"),
+        ("krige", new),
+    ):
+        seconds, peak = isolated(_call, result, method, argument)
+        show(
+            step=f"{method} {argument if method != 'krige' else len(new)}",
+            seconds=seconds,
+            GB=peak,
+        )
+
+
+def rival(options):
+    """GPBoost's Vecchia probit, with its standard errors, on 80 x 75."""
+    data = simulated(80, 75)
+    exog = sm.add_constant(data[["noise", "smooth"]])
+    base, _ = timed(lambda: gpboost_fit(data["event"], exog, data[COORDS], errors=True))
+    show(model="GPBoost", seconds=base)
+    for name in ("ibee", "pairwise_probit"):
+        seconds, _ = timed(partial(fit, name, data))
+        show(model=name, seconds=seconds, times_faster=base / seconds)
+
+
+def main():
+    sections = {f.__name__: f for f in (sizes, threads, parts, clusters, maps, rival)}
+    arguments = parser(__doc__)
+    arguments.add_argument(
+        "--sections", nargs="+", choices=sections, default=list(sections)
+    )
+    arguments.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    options = arguments.parse_args()
+    for name in options.sections:
+        print(f"\n{name}: {sections[name].__doc__}")
+        try:
+            sections[name](options)
+        except (FileNotFoundError, ModuleNotFoundError) as error:
+            print(f"skipped: {error}")
+
+
+if __name__ == "__main__":
+    main()
