@@ -32,9 +32,11 @@ def number(value: float) -> str:
     size = abs(value)
     if not np.isfinite(value):
         return "" if np.isnan(value) else f"{value}"
-    if size == 0 or 0.01 <= size < 1000:
+    if size == 0 or 0.01 <= size < 100:
         return f"{value:.4f}"
-    return f"{value:.1f}" if 1000 <= size < 1e7 else f"{value:.3e}"
+    if 1e-4 <= size < 0.01:
+        return f"{value:#.3g}"
+    return f"{value:.1f}" if 100 <= size < 1e7 else f"{value:.2e}"
 
 
 def _html(title: str, tables: Sequence[Rows], notes: Sequence[str]) -> str:

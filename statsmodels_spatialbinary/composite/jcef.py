@@ -185,7 +185,7 @@ def refine(
         "j": (float(residual @ residual), surplus, joint_df(df, surplus)),
     }
     estimate.statistics |= statistics
-    estimate.method = f"JCEF, {weight} weights"
+    estimate.method = f"JCEF ({weight})"
     estimate.details["Moments used"] = f"{len(whitening)} of {len(variance)}"
     if df < 3 * len(whitening):
         estimate.notes.append(

@@ -13,6 +13,7 @@ from ..space.sites import Sites
 
 MOST_PAIRS = 1_500_000
 _BINS = 12
+_LAGS = 24
 
 
 def _edges(
@@ -26,12 +27,16 @@ def _edges(
         return edges
     if max_dist is None:
         wanted = 15 * sites.spacing if reach is None else max(reach, 10 * sites.spacing)
+        if on_lattice(sites) and wanted < 2 * _LAGS * sites.spacing:
+            wanted = (
+                min(np.round(wanted / sites.spacing), _LAGS) + 0.5
+            ) * sites.spacing
         max_dist = max(min(wanted, sites.diameter / 3), 1.5 * sites.spacing)
     max_dist = min(positive(max_dist, "max_dist"), sites.diameter)
     if bins is None and on_lattice(sites):
         # Bins centred on whole lags.
         lags = max_dist / sites.spacing
-        stride = np.ceil(lags / 25 - 1e-6)
+        stride = np.ceil(lags / (_LAGS + 1))
         edges = np.arange(0.5, np.round(lags, 6) + stride, stride) * sites.spacing
         return np.unique(np.minimum(np.append(0, edges[1:]), max_dist))
     return np.linspace(

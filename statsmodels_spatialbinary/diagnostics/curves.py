@@ -167,13 +167,13 @@ class Curves:
 def least_squares(
     dependence: Dependence, distance: Array, values: Array, weights: Array
 ) -> Correlation:
-    """Fit the free parameters of an isotropic model to a correlogram."""
+    """Fit an isotropic model to a correlogram, favouring the short distances."""
     corr, free = dependence.corr, dependence.parameters
     if not free:
         return corr
     start = dependence.neutral
     start["range"] = corr.range or max(float(np.median(distance)), dependence.spacing)
-    box = box_of(free)
+    box, weights = box_of(free), weights / (distance + dependence.spacing) ** 2
 
     def misfit(x: Array) -> Array:
         return np.sqrt(weights / weights.sum()) * (

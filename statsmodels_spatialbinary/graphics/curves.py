@@ -24,7 +24,7 @@ def draw(name: str, table: pd.DataFrame, model: Any, ax: Any) -> Any:
     )
     for k, (direction, part) in enumerate(parts):
         look, distance = style.series(k), part["distance"]
-        fitted_color = "black" if direction is None else look["color"]
+        fitted_color = "black" if model.corr.ratio == 1 else look["color"]
         if "lower" in part:
             ax.fill_between(
                 distance,
@@ -87,7 +87,11 @@ def window_sensitivity(table: pd.DataFrame, results: Any, ax: Any) -> Any:
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    low, high = ax.get_ylim()
+    ax.set_ylim(
+        top=high * (high / low) ** (0.1 * np.ceil(len(ax.lines) / 3))
+    )  # room above
+    ax.legend(fontsize="small", loc="upper center", ncols=3)
     return style.figure(ax)
 
 

@@ -92,6 +92,7 @@ def effect_curves(
                 **look | {"linestyle": "none"},
             )
             ax.set_xticks(range(len(grid)), [str(x) for x in grid])
+            ax.set_xlim(-0.5, len(grid) - 0.5)
         else:
             ax.plot(grid, mean, label=label, **look | {"marker": "none"})
             ax.fill_between(

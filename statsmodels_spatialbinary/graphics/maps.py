@@ -78,7 +78,7 @@ class _Canvas:
             labels, aspect = (f"{names[0]} (map units)", f"{names[1]} (map units)"), 1
         ax.set(xlabel=labels[0], ylabel=labels[1], title=title)
         ax.set_aspect(aspect, adjustable="box" if self.image else "datalim")
-        ax.xaxis.set_major_locator(MaxNLocator(4))
+        ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.ticklabel_format(useOffset=False, style="plain")
         ax.figure.colorbar(artist, ax=ax, label=label, shrink=0.85)
 
@@ -100,7 +100,7 @@ class _Canvas:
             )
             # Long triangles span gaps in which nothing was observed.
             mesh.set_mask(
-                (longest > 4 * np.median(longest))
+                (longest > 8 * self.sites.spacing)
                 | np.isnan(values[mesh.triangles]).any(axis=1)
             )
             lines = self.ax.tricontour(mesh, np.nan_to_num(values), [level], **look)
