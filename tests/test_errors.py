@@ -185,6 +185,25 @@ def test_likelihoods_are_compared_only_on_the_same_pairs(name):
 
 POISSON = sm.families.Poisson()
 REFUSALS = [
+    (lambda: sb.geocopula("event / count ~ a", DATA, XY), "operator on its left"),
+    (
+        lambda: sb.geocopula("event + (count - event) ~ a", DATA, XY),
+        "operator on its left",
+    ),
+    (lambda: build("iee", DATA.assign(b=np.datetime64("2020-01-01"))), "'b' has dtype"),
+    (
+        lambda: build("iee", DATA.assign(b=DATA["count"].astype(str) + " m")),
+        "'b' holds text",
+    ),
+    (lambda: build("iee", DATA, subset=EVENT), "boolean mask"),
+    (lambda: sb.IEE(EVENT, DATA["a"], XY), "only with a formula"),
+    (lambda: build("iee", DATA).fit().get_margeff(atexog={"c": 1}), "atexog names 'c'"),
+    (
+        lambda: sb.window_cov(
+            sm.GLM(EVENT, DATA[["a", "b"]]).fit_constrained("a = 0"), DATA[XY]
+        ),
+        "without constraints",
+    ),
     (lambda: sb.Exponential(sill=1.2), "sill must be"),
     (lambda: sb.Matern(range=0), "range must be"),
     (lambda: sb.PoweredExponential(power=3), "power must be"),
@@ -255,6 +274,35 @@ def test_an_invalid_shape_is_explained():
 
     with pytest.raises(ValueError, match="positive definite"):
         build("ibee", DATA, corr=Box(sill=0.9, range=3)).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("I(kind == 'oak') ~ a", {}),
+        ("event ~ kind", {}),
+        ("event ~ a", {"groups": "kind"}),
+    ],
+)
+@pytest.mark.parametrize(
+    "labels", [["oak", "Oak ", "yew"], ["oak", "\u00f3", "o\u0301"]]
+)
+def test_lookalike_labels_are_reported(formula, options, labels):
+    with pytest.warns(sb.DataWarning, match="'kind' has the labels"):
+        sb.geocopula(formula, DATA.assign(kind=np.resize(labels, 288)), XY, **options)
+
+
+def test_forgotten_groups_and_impossible_means_are_reported():
+    data, family = village_data(), sm.families.Gaussian()
+    options = {"family": family, "groups": "village", "cluster_effect": True}
+    fit = sb.geocopula("level ~ a", data, XY, **options).fit("none")
+    with pytest.warns(sb.DataWarning, match="groups="):
+        fit.krige(data.drop(columns="village"))
+    fit = sb.geocopula("amount ~ a", DATA, XY, family=sm.families.Gamma()).fit()
+    with pytest.warns(sb.DataWarning, match="impossible mean"):
+        table = fit.get_prediction({"a": [0, 50]}).summary_frame()
+    assert table["mean_ci_lower"][0] < table["mean"][0] < table["mean_ci_upper"][0]
+    assert table.iloc[1].isna().all()
 
 
 def test_a_forgotten_offset_is_reported():

@@ -152,7 +152,13 @@ def test_two_columns_give_the_fit_of_the_expanded_rows(method, calibrate):
     aggregated = sb.geocopula(
         "sick + I(seen - sick) ~ a + b", counts, XY, max_dist=4
     ).fit(**options)
-    assert_same_fit(aggregated, build("geocopula", people, max_dist=4).fit(**options))
+    expanded = build("geocopula", people, max_dist=4).fit(**options)
+    assert_same_fit(aggregated, expanded)
+    for at in ("overall", "mean", "median"):
+        effects = (
+            fit.get_margeff(at).summary_frame() for fit in (aggregated, expanded)
+        )
+        pd.testing.assert_frame_equal(*effects)
     assert aggregated.npairs == len(pairs_within(people[XY], 4)[0])
     assert len(aggregated.model._estimator.pairs) < aggregated.npairs / 20
     draws = aggregated.simulate(400, rng=0)

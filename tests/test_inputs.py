@@ -4,7 +4,9 @@ import io
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
+import statsmodels.api as sm
 from helpers import FORMULA, MODELS, XY, assert_same_fit, build, design, lattice_data
 
 import statsmodels_spatialbinary as sb
@@ -241,3 +243,82 @@ def test_misread_files_are_never_fitted_silently():
     with pytest.warns(sb.DataWarning, match="na_values"):
         read(DATA.to_csv().replace("oak", "?", 40))
     assert read(DATA.to_csv().replace("oak", " ", 5)).n_dropped == 5
+
+
+def test_narrow_integers_and_masks(check):
+    data = DATA.assign(height=(1000 + 300 * DATA["a"]).round())
+    right = "height + I(height**2)"
+    fit = check(f"event ~ {right}", data.astype({"height": "int16"}), data, right)
+    np.testing.assert_allclose(
+        fit.predict(data.astype({"height": "int16"})), fit.fittedvalues
+    )
+    masked = np.ma.masked_greater(design(DATA), 2)
+    assert sb.IEE(DATA["event"], masked, DATA[XY]).nobs == (DATA["a"] <= 2).sum()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "kind.map({'oak': 1, 'pine': 2, 'yew': 4})",
+        "kind.map({'oak': 'broad', 'pine': 'needle'})",
+        "gappy.fillna('unknown')",
+        "pd.cut(b, [-9, 0, 1])",
+        "I(ranked >= 'pine')",
+        "ranked.cat.codes",
+        "I(b * data.amount)",
+    ],
+)
+def test_expressions_mean_what_they_do_in_statsmodels(term):
+    data = DATA.sample(frac=1, random_state=0).astype({"kind": object})
+    data["gappy"] = data["kind"].mask(data["b"] > 0.8)
+    data["ranked"] = pd.Categorical(data["kind"], ["yew", "pine", "oak"], ordered=True)
+    y, exog = patsy.dmatrices(f"event ~ a + {term}", data, return_type="dataframe")
+    fit = sb.iee(f"event ~ a + {term}", data, XY).fit("none")
+    np.testing.assert_allclose(
+        fit.params, sm.Probit(y, exog).fit(disp=0).params, rtol=1e-5
+    )
+    pd.testing.assert_series_equal(fit.predict(data).dropna(), fit.fittedvalues)
+
+
+def test_a_name_that_python_would_normalise(check):
+    check("event ~ \u00b5g + b", DATA.rename(columns={"a": "\u00b5g"}))
+
+
+def test_other_variables_of_a_dataset_add_no_rows(check):
+    pytest.importorskip("xarray")
+    rasters = DATA.set_index(XY)[["event", "a", "b"]].to_xarray()
+    rasters["clock"] = "time", np.arange(3.0)
+    fit = check(FORMULA, rasters, DATA[DATA["a"] > -1], subset=rasters["a"].T > -1)
+    moved = rasters.assign_coords(x=rasters["x"] + 0.5)
+    assert fit.to_xarray(fit.krige(moved)["mean"]).notnull().all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_crs_is_remembered():
+    geopandas = pytest.importorskip("geopandas")
+    points = geopandas.points_from_xy(DATA["x"] + 5e5, DATA["y"] + 5e6, crs=32632)
+    frame = geopandas.GeoDataFrame(DATA.assign(const=1.0), geometry=points)
+    for model in (
+        sb.iee("event ~ a", frame, "geometry"),
+        sb.iee("event ~ a", frame, points),
+        sb.IEE(frame["event"], frame[["const", "a"]], frame.geometry),
+    ):
+        fit = model.fit("none")
+        np.testing.assert_allclose(
+            fit.krige(frame.to_crs(4326)), fit.krige(), atol=1e-5
+        )
+    assert sb.iee("event ~ a", frame.to_crs(4326)).lonlat
+
+
+def test_new_rows_are_matched_by_name_and_never_guessed():
+    data = DATA.assign(const=1.0)
+    fit = sb.IEE(data["event"], data[["const", "a", "b"]], data[XY]).fit("none")
+    np.testing.assert_allclose(fit.krige(data.iloc[:, ::-1]), fit.krige())
+    np.testing.assert_allclose(
+        fit.predict(offset=data["shift"][::-1]), fit.predict(data, offset="shift")
+    )
+    with pytest.raises(ValueError, match="'const'"):
+        fit.predict(data[["a", "x", "y"]])
+    for coords in (data[["y", "x"]].to_numpy(), data[XY] / 2):
+        with pytest.raises(ValueError, match="Pass coords="):
+            build("iee", data, coords=coords).fit("none").krige(data)

@@ -1,8 +1,8 @@
 """Read and check coordinates."""
 
 import re
+import sys
 import warnings
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ def coordinate_names(coords: Any) -> list[Any] | None:
     if isinstance(coords, str):
         return [coords]
     listed = isinstance(coords, list | tuple | pd.Index) and 0 < len(coords) <= 3
-    if listed and all(isinstance(name, Hashable) for name in coords):
+    if listed and all(np.ndim(name) == 0 for name in coords):
         return list(coords)
     return None
 
@@ -58,7 +58,10 @@ def resolve_coords(
             )
         columns = {name: column(frame, name, "coords").array for name in names}
         return pd.DataFrame(columns, index=frame.index), lonlat
-    if hasattr(coords, "centroid"):
+    if hasattr(type(coords), "centroid"):
+        if not hasattr(coords, "index"):  # a bare array of geometries
+            coords = sys.modules["geopandas"].GeoSeries(coords)
+            by_index = False
         if coords.crs is not None and lonlat and not coords.crs.is_geographic:
             raise ValueError(
                 "The geometry has a projected CRS, so leave out lonlat=True."
@@ -66,6 +69,18 @@ def resolve_coords(
         lonlat = lonlat or (coords.crs is not None and coords.crs.is_geographic)
         coords = _centroids(coords)
     return pd.DataFrame(aligned(coords, frame.index, "coords", by_index)), lonlat
+
+
+def crs_of(coords: Any, table: Table | None = None) -> str | None:
+    """Return a geometry's CRS, "" if it has none, and None for other coordinates."""
+    geometry = table and table.geometry
+    if geometry is not None and (
+        coords is None or coordinate_names(coords) == [geometry.name]
+    ):
+        coords = geometry
+    if not hasattr(type(coords), "centroid"):
+        return None
+    return "" if coords.crs is None else coords.crs.to_wkt()
 
 
 def coordinate_values(coords: pd.DataFrame, lonlat: bool) -> Array:
@@ -89,15 +104,16 @@ def coordinate_values(coords: pd.DataFrame, lonlat: bool) -> Array:
 
 def check_degrees(values: Array, names: list[str], lonlat: bool) -> None:
     """Catch degrees taken for lengths, and latitude given first."""
+    words = [re.sub("(?<=[a-z])(?=[A-Z])", " ", name) for name in names]
     if lonlat:
-        if _LATITUDE.search(names[0]) and _LONGITUDE.search(names[1]):
+        if _LATITUDE.search(words[0]) and _LONGITUDE.search(words[1]):
             raise ValueError(
                 f"coords are {names}, but lonlat=True needs longitude first. Swap them."
             )
         return
     reach = [np.abs(axis).max() for axis in values.T]
     if all(
-        any(pattern.search(name) and size <= most for name, size in zip(names, reach))
+        any(pattern.search(name) and size <= most for name, size in zip(words, reach))
         for pattern, most in ((_LONGITUDE, 360), (_LATITUDE, 90))
     ):
         warn(
@@ -159,7 +175,7 @@ def coords_of_model(model: Any, coords: Any, lonlat: bool) -> tuple[Array, bool]
         coords, Table(full, geometry), lonlat, labels is not None
     )
     if len(frame) == kept + len(dropped):
-        frame = frame.iloc[np.delete(np.arange(len(frame)), dropped)]
-    elif len(frame) != kept:
-        frame = aligned(frame, index, "coords")
-    return _complete(frame, lonlat), lonlat
+        remaining = frame.iloc[np.delete(np.arange(len(frame)), dropped)]
+        if source is None or remaining.index.equals(index):
+            return _complete(remaining, lonlat), lonlat
+    return _complete(aligned(frame, index, "coords"), lonlat), lonlat

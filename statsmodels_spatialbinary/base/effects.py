@@ -8,6 +8,7 @@ from statsmodels.discrete.discrete_margins import DiscreteMargins
 
 from .._checks import one_of
 from .._typing import Array
+from .newdata import regressors
 from .summary import Summary, estimates_table
 
 _LABELS = {
@@ -46,23 +47,42 @@ class MarginalEffects(DiscreteMargins):
         is_dummy: Any = np.isin(exog, (0, 1)).all(axis=0)
         self._dummies = is_dummy & dummy
         self._counts = ~is_dummy & (exog % 1 == 0).all(axis=0) & count
+        weights = inputs.trials
         if isinstance(atexog, dict):
             for key, value in atexog.items():
+                if key not in (*inputs.exog_names, *range(exog.shape[1])):
+                    raise ValueError(
+                        f"atexog names {key!r}, which is not a name or position in "
+                        f"{inputs.exog_names}."
+                    )
                 exog[
                     :, inputs.exog_names.index(key) if isinstance(key, str) else key
                 ] = value
         elif atexog is not None:
-            exog = np.array(atexog, dtype=float, ndmin=2)
-            offset = offset if len(exog) == len(offset) else offset.mean()
+            exog = regressors(atexog, inputs.exog_names, "atexog")
+            if len(exog) != len(offset):
+                offset, weights = (
+                    np.full(len(exog), np.average(offset, weights=weights)),
+                    None,
+                )
         if at in ("mean", "median", "zero"):
-            middle: Any = np.median if at == "median" else np.mean
-            exog, offset = middle(exog, axis=0, keepdims=True), middle(offset)
+            table = np.column_stack([exog, offset])
+            if at == "median":
+                middle = np.median(
+                    np.repeat(table, 1 if weights is None else weights.astype(int), 0),
+                    0,
+                )
+            else:
+                middle = np.average(table, axis=0, weights=weights)
+            exog, offset, weights = middle[None, :-1], middle[-1:], None
             if at == "zero":
                 exog[:, varying] = 0
 
         def effects(beta: Array) -> Array:
             values = self._effects(beta, exog, offset, varying)
-            return values if at == "all" else values.mean(axis=0)
+            return (
+                values if at == "all" else np.average(values, axis=0, weights=weights)
+            )
 
         beta = results.params[: exog.shape[1]]
         self.margeff = effects(beta)

@@ -1,13 +1,11 @@
-"""Formulas: evaluate one on a frame, and keep what is needed to do so again."""
+"""Read a formula, and evaluate it on the complete rows of a frame."""
 
 import ast
 import copy
 import inspect
 import re
-from collections import OrderedDict
+import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -15,23 +13,26 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from patsy.parse_formula import parse_formula
 
 from .._typing import Array
-from .frames import aligned, check_labels, column, list_columns, numbers, plain
+from .frames import aligned, check_labels, column, list_columns, plain
 from .inputs import complete_rows
+from .recipe import GapRecorder, Recipe, describe
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _HANDLES_GAPS = re.compile(r"fillna|isna|isnull|notna|notnull|nan_to_num")
-# Missing values pass through patsy, so that rows are dropped in one place.
-_KEEP_ROWS = patsy.NAAction(NA_types=[])
+_READS_LABELS = re.compile(r"\bC\(|==|!=|\.(str|isin|map|astype|replace)\b")
 
 
-def caller_namespace() -> dict[str, Any]:
-    """Return the names visible to the first caller outside the package."""
+def caller_namespace(depth: int = 0) -> dict[str, Any]:
+    """Return the names of the first caller outside the package, or one further out."""
     frame, package = inspect.currentframe(), __name__.partition(".")[0]
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == package:
         frame = frame.f_back
-    return {**frame.f_globals, **frame.f_locals} if frame else {}
+    for _ in range(depth):
+        frame = frame and frame.f_back
+    return {**frame.f_globals, **frame.f_locals} if frame and depth >= 0 else {}
 
 
 def _names(code: str) -> tuple[set[str], set[str]]:
@@ -57,7 +58,8 @@ def _parse(formula: str) -> tuple[list[str], Any]:
         raise ValueError(f'formula must be text like "y ~ x1 + x2"; got {formula!r}.')
     quoted = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", formula)
     try:
-        description = patsy.ModelDesc.from_formula(quoted)
+        tree = parse_formula(quoted)
+        description = patsy.ModelDesc.from_formula(tree)
         for term in description.lhs_termlist + description.rhs_termlist:
             for factor in term.factors:
                 _names(factor.code)
@@ -66,149 +68,43 @@ def _parse(formula: str) -> tuple[list[str], Any]:
             f"formula {formula!r} cannot be read: {error}\nWrite a column name with "
             'spaces or punctuation as Q("my name").'
         ) from None
-    left = [f.code for term in description.lhs_termlist for f in term.factors]
-    return left, patsy.ModelDesc([], description.rhs_termlist)
-
-
-def _describe(info: Any) -> dict[str, Any]:
-    """Reduce a patsy design, which cannot be pickled, to plain data."""
-    factors = {
-        factor.code: (
-            about.type,
-            about.num_columns,
-            about.categories,
-            {name: vars(t) for name, t in about.state["transforms"].items()},
+    left = tree.args[0]
+    if any(
+        part.type != "PYTHON_EXPR"
+        for part in (left.args if left.type == "+" else [left])
+    ):
+        raise ValueError(
+            f"formula {formula!r} has an operator on its left side, where it does not "
+            "mean arithmetic. Write I(1 - y) ~ ..., or for counts in geocopula, "
+            "successes + I(trials - successes) ~ ..."
         )
-        for factor, about in info.factor_infos.items()
-    }
-    terms = [
-        (
-            [factor.code for factor in term.factors],
-            [
-                (
-                    [factor.code for factor in part.factors],
-                    {
-                        factor.code: (contrast.matrix, contrast.column_suffixes)
-                        for factor, contrast in part.contrast_matrices.items()
-                    },
-                    part.num_columns,
-                )
-                for part in parts
-            ],
-        )
-        for term, parts in info.term_codings.items()
-    ]
-    return {"columns": list(info.column_names), "factors": factors, "terms": terms}
+    codes = [f.code for term in description.lhs_termlist for f in term.factors]
+    return codes, patsy.ModelDesc([], description.rhs_termlist)
 
 
-def _rebuild(design: dict[str, Any], namespace: Mapping[str, Any]) -> Any:
-    """Invert `_describe`."""
-    environment, infos = patsy.EvalEnvironment([namespace]), {}
-    for code, (kind, width, categories, memory) in design["factors"].items():
-        factor, state = patsy.EvalFactor(code), dict[str, Any]()
-        factor.memorize_passes_needed(state, environment)
-        for name, transform in state["transforms"].items():
-            vars(transform).update(memory[name])
-        infos[factor] = patsy.FactorInfo(factor, kind, state, width, categories)
-    codings = OrderedDict(
-        (
-            patsy.Term([patsy.EvalFactor(code) for code in codes]),
-            [
-                patsy.SubtermInfo(
-                    [patsy.EvalFactor(code) for code in members],
-                    {
-                        patsy.EvalFactor(code): patsy.ContrastMatrix(*contrast)
-                        for code, contrast in contrasts.items()
-                    },
-                    width,
-                )
-                for members, contrasts, width in parts
-            ],
-        )
-        for codes, parts in design["terms"]
-    )
-    return patsy.DesignInfo(design["columns"], infos, codings)
+def _codes(description: Any) -> list[str]:
+    return [f.code for term in description.rhs_termlist for f in term.factors]
 
 
-@dataclass(eq=False)
-class Recipe:
-    """
-    How a model's arrays were made from a frame.
-
-    ``columns`` maps each column on the right side to whether a row needs it, and
-    ``labels`` lists the columns that held categories.
-    ``sources`` names the columns that gave ``coords`` and the per-row options. The
-    fields are part of the saved format: add new ones with a default.
-    """
-
-    formula: str
-    design: dict[str, Any]
-    namespace: dict[str, Any]
-    columns: dict[str, bool]
-    labels: list[str]
-    frame: pd.DataFrame | None
-    sources: dict[str, Any] = field(default_factory=dict)
-    grid: dict[str, Array] | None = None
-    crs: str | None = None
-
-    @cached_property
-    def design_info(self) -> Any:
-        """The patsy design."""
-        return _rebuild(self.design, self.namespace)
-
-    def exog(self, frame: pd.DataFrame) -> Array:
-        """Evaluate the right side on new rows; incomplete ones become NaN."""
-        given = {name: column(frame, name, "The formula") for name in self.columns}
-        complete = np.ones(len(frame), dtype=bool)
-        for name, needed in self.columns.items():
-            if needed:
-                complete &= plain(given[name]).notna().to_numpy()
-        result = np.full((len(frame), len(self.design["columns"])), np.nan)
-        if not complete.any():
-            return result
-        data = _assemble(given, np.flatnonzero(complete))
-        for name in data.select_dtypes("category"):
-            if name not in self.labels:
-                data[name] = numbers(data[name], f"Column {name!r}")
-            else:
-                data[name] = data[name].astype(object)
-        try:
-            with np.errstate(all="ignore"):
-                (matrix,) = patsy.build_design_matrices(
-                    [self.design_info], data, NA_action=_KEEP_ROWS
-                )
-        except patsy.PatsyError as error:
-            where = f" in {error.origin.relevant_code()}" if error.origin else ""
-            codes = [c for c, about in self.design["factors"].items() if about[2]]
-            raise ValueError(
-                f"The formula cannot be evaluated on the new data{where}: "
-                f"{error.message}. {_unseen(self, data, codes)}Use the categories, "
-                "types and range of the data that the model was fitted to."
-            ) from None
-        result[complete] = matrix
-        return result
+def _read_by(codes: list[str]) -> set[str]:
+    return {name for code in codes for name in _names(code)[0]}
 
 
-def _unseen(recipe: Recipe, data: pd.DataFrame, codes: list[str]) -> str:
-    """Name a column of new data that has a category the model has not seen."""
-    for code in codes:
-        seen = recipe.design["factors"][code][2]
-        for name in sorted(_names(code)[0] & set(data.columns)):
-            new = [x for x in data[name].unique().tolist() if x not in seen]
-            if new:
-                return f"Column {name!r} has the unseen category {new[0]!r}. "
-    return ""
+def mentioned(formula: str) -> list[str]:
+    """Return the names that a formula reads."""
+    left, right = _parse(formula)
+    return sorted(_read_by(left + _codes(right)))
 
 
-def _assemble(columns: Mapping[str, pd.Series], rows: Array) -> pd.DataFrame:
-    """Copy some rows of the columns into a frame that patsy can read."""
-    data = {}
-    for name, values in columns.items():
-        values = plain(values.iloc[rows])
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            values = values.cat.remove_unused_categories()
-        data[name] = values.array
-    return pd.DataFrame(data, index=pd.RangeIndex(len(rows)))
+def _is_categorical(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def _kind(values: pd.Series) -> Any:
+    """Return a column's entry in `Recipe.kinds`."""
+    if _is_categorical(values):
+        return values.cat.categories.tolist(), bool(values.cat.ordered)
+    return {"i": "number", "f": "number", "O": "text"}.get(values.dtype.kind, "other")
 
 
 class Formula:
@@ -217,9 +113,17 @@ class Formula:
     def __init__(
         self, text: str, frame: pd.DataFrame, names: Mapping[str, Any]
     ) -> None:
-        self.text = text
-        self.left, self.right = _parse(text)
-        self.codes = [f.code for term in self.right.rhs_termlist for f in term.factors]
+        # Python normalises identifiers, which would lose a column such as a micro sign.
+        self.text = spelled = text
+        for name in frame.columns:
+            if (
+                isinstance(name, str)
+                and name.isidentifier()
+                and name != unicodedata.normalize("NFKC", name)
+            ):
+                spelled = re.sub(rf"(?<![\w'\"`]){name}(?!\w)", f"Q({name!r})", spelled)
+        self.left, self.right = _parse(spelled)
+        self.codes = _codes(self.right)
         self.columns: dict[str, pd.Series] = {}
         self.needed: dict[str, bool] = {}
         self.namespace: dict[str, Any] = {}
@@ -227,13 +131,13 @@ class Formula:
         for code in self.left + self.codes:
             values, called = _names(code)
             for name in sorted(values | called):
-                found = names.get(name)
-                per_row = isinstance(found, np.ndarray | pd.Series) and found.shape == (
-                    len(frame),
+                found: Any = names.get(name)
+                is_vector = (
+                    isinstance(found, np.ndarray | pd.Series) and found.ndim == 1
                 )
                 if name in values and name in frame.columns:
                     self.columns[name] = column(frame, name, "The formula")
-                elif per_row:
+                elif is_vector and np.size(found) == len(frame):
                     self.columns[name] = aligned(found, frame.index, name)
                 elif name in names and (callable(found) or name not in called):
                     # A callable is used as it is; data are copied, to outlast edits.
@@ -245,9 +149,12 @@ class Formula:
 
     def response_columns(self) -> set[str]:
         """Return the columns that the left side reads."""
-        return {name for code in self.left for name in _names(code)[0]} & {
-            *self.columns
-        }
+        return _read_by(self.left) & set(self.columns)
+
+    def _uses(self, name: str) -> list[str]:
+        """Return the code that reads a column, apart from a bare response."""
+        left = [code for code in self.left if not _is_bare(code, name)]
+        return [code for code in left + self.codes if name in _names(code)[0]]
 
     def evaluate(
         self, rows: Array, gaps: dict[str, Array], missing: str
@@ -261,62 +168,88 @@ class Formula:
             if needed:
                 gaps[repr(name)] = plain(self.columns[name]).isna().to_numpy()[rows]
         rows = rows[complete_rows(gaps, missing)]
-        self._check_text(rows)
-        for _ in range(2):  # a transform can itself leave gaps, and empty a category
-            data = _assemble(self.columns, rows)
-            endog, exog = self._matrices(data)
-            made = {
-                repr(k): x.isna().to_numpy()
-                for t in (endog, exog)
-                for k, x in t.items()
-            }
+        for name in self.columns:
+            self._check(name, rows)
+        while True:  # a transform can itself leave gaps, and empty a category
+            columns = {name: self._column(name, rows) for name in self.columns}
+            data = pd.DataFrame(columns, index=self.frame.index[rows])
+            endog, matrix, made = self._matrices(data)
             complete = complete_rows(made, missing)
             if complete.all():
                 break
             rows = rows[complete]
-        else:
-            endog, exog, data = endog[complete], exog[complete], data[complete]
-        used = {name for code in self.codes for name in _names(code)[0]}
-        columns = {name: needed for name, needed in self.needed.items() if name in used}
-        labels = list(data.select_dtypes("category"))
-        recipe = Recipe(self.text, self._design, self.namespace, columns, labels, data)
+        info = matrix.design_info
+        exog = pd.DataFrame(np.asarray(matrix), data.index, info.column_names)
+        needed_right = {
+            k: v for k, v in self.needed.items() if k in _read_by(self.codes)
+        }
+        kinds = {name: _kind(data[name]) for name in needed_right}
+        # Tools that read the frame cannot take columns of objects.
+        kept = pd.DataFrame(
+            {name: plain(x).array.copy() for name, x in data.items()}, data.index
+        )
+        recipe = Recipe(
+            self.text, describe(info), self.namespace, needed_right, kinds, kept
+        )
         return endog, exog, rows, recipe
 
-    def _check_text(self, rows: Array) -> None:
-        for name, values in self.columns.items():
-            codes = [code for code in self.codes if name in _names(code)[0]]
-            labels = plain(values.iloc[rows]) if codes else values
-            if codes and isinstance(labels.dtype, pd.CategoricalDtype):
-                declared = isinstance(values.dtype, pd.CategoricalDtype)
-                as_labels = all(
-                    re.search(r"\bC\(|==|!=|\.(str|isin|map|astype)\b", c)
-                    for c in codes
-                )
-                check_labels(labels, name, declared or as_labels)
+    def _column(self, name: str, rows: Array) -> pd.Series:
+        """Return rows of a column, in a type that patsy and expressions can read."""
+        values = plain(self.columns[name].iloc[rows])
+        if not _is_categorical(values):
+            return values
+        as_factor = all(
+            _is_bare(code, name) or code == f"C({name})" for code in self._uses(name)
+        )
+        if as_factor or _is_categorical(self.columns[name]):
+            return values.cat.remove_unused_categories()
+        return values.astype(object)
 
-    def _matrices(self, data: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-        environment = patsy.EvalEnvironment([self.namespace])
+    def _check(self, name: str, rows: Array) -> None:
+        """Catch a column that would become categories by accident."""
+        uses = self._uses(name)
+        if not uses:
+            return
+        values = plain(self.columns[name].iloc[rows])
+        if _is_categorical(values):
+            meant = all(_READS_LABELS.search(code) for code in uses)
+            check_labels(values, name, meant or _is_categorical(self.columns[name]))
+        elif values.dtype.kind not in "biuf" and any(
+            _is_bare(code, name) for code in uses
+        ):
+            raise ValueError(
+                f"Column {name!r} has dtype {values.dtype}. Convert it to numbers, or "
+                f"if it is a category, write C({name})."
+            )
+
+    def _matrices(
+        self, data: pd.DataFrame
+    ) -> tuple[pd.DataFrame, Any, dict[str, Array]]:
+        """Return the response, the design of the complete rows, and the gaps."""
+        environment, recorder = patsy.EvalEnvironment([self.namespace]), GapRecorder()
+        inner, endog = environment.with_outer_namespace(_BUILTINS), {}
         try:
             with np.errstate(all="ignore"):
-                matrix = patsy.dmatrix(self.right, data, environment, _KEEP_ROWS)
-                inner = environment.with_outer_namespace(_BUILTINS)
-                left = {
-                    code: inner.eval(code, inner_namespace=data) for code in self.left
-                }
+                matrix = patsy.dmatrix(self.right, data, environment, recorder)
+                for code in self.left:
+                    values = inner.eval(code, inner_namespace=data)
+                    values = values.data if code.startswith("C(") else values
+                    parts = pd.DataFrame(aligned(values, data.index, code))
+                    name = next((n for n in self.columns if _is_bare(code, n)), code)
+                    for k, (_, part) in enumerate(parts.items()):
+                        endog[name if parts.shape[1] == 1 else f"{name}[{k}]"] = part
+            if any(len(gap) != len(data) for gap in recorder.gaps.values()):
+                raise patsy.PatsyError("A term has the wrong number of rows")
         except (patsy.PatsyError, NameError, TypeError) as error:
             raise ValueError(
                 f"formula {self.text!r} cannot be evaluated: "
-                f"{getattr(error, 'message', error)}. {list_columns(self.frame)}"
+                f"{getattr(error, 'message', error)}. Each variable should be a column "
+                f"of the data. {list_columns(self.frame)}"
             ) from None
-        self._design = _describe(matrix.design_info)
-        endog = {}
-        for code, values in left.items():
-            values = (
-                getattr(values, "data", values) if code.startswith("C(") else values
-            )
-            name = next((n for n in self.columns if _is_bare(code, n)), code)
-            parts = pd.DataFrame(values)
-            for k, (_, part) in enumerate(parts.items()):
-                endog[name if parts.shape[1] == 1 else f"{name}[{k}]"] = part
-        exog = pd.DataFrame(np.asarray(matrix), columns=matrix.design_info.column_names)
-        return pd.DataFrame(endog), exog
+        response = pd.DataFrame(endog, index=data.index)
+        gaps = recorder.gaps | {
+            repr(k): x.isna().to_numpy() for k, x in response.items()
+        }
+        if response.shape[1] == 2:
+            gaps["the trials, which are 0"] = (response == 0).all(axis=1).to_numpy()
+        return response, matrix, gaps

@@ -1,6 +1,7 @@
 """Turn the tables and columns that users have into plain pandas and NumPy."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,28 +25,39 @@ def _library(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
 
 
-def from_polars(data: Any) -> Any:
-    """Convert a polars frame or series, and pass anything else through."""
+def converted(data: Any) -> Any:
+    """Convert polars objects, DataArrays and masked arrays; pass the rest through."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float), np.nan)
+    if _library(data) == "xarray" and hasattr(data, "to_series"):
+        return data.to_series()
     if _library(data) != "polars":
         return data
     if hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "columns"):
-        return pd.DataFrame({name: from_polars(data[name]) for name in data.columns})
+        return pd.DataFrame({name: converted(data[name]) for name in data.columns})
     if type(data.dtype).__name__ == "Enum":
         levels = data.dtype.categories.to_list()
         return pd.Categorical(data.to_numpy(), categories=levels)
     return data.to_numpy()
 
 
-def as_table(data: Any, name: str = "data") -> Table:
-    """Accept a pandas, GeoPandas or polars frame, an xarray Dataset, or a dict."""
-    data = from_polars(data)
+def as_table(data: Any, wanted: Iterable[Any] = (), name: str = "data") -> Table:
+    """
+    Accept a pandas, GeoPandas or polars frame, an xarray Dataset, or a dict.
+
+    A Dataset keeps only the ``wanted`` variables, as another could add a dimension
+    and so repeat every row.
+    """
     if _library(data) == "xarray" and hasattr(data, "data_vars"):
+        names = [n for n in wanted if isinstance(n, str) and n in data.variables]
+        data = data[list(dict.fromkeys(names))] if names else data
         grid = {dim: data[dim].to_numpy() for dim in data.dims}
         frame = data.to_dataframe(list(grid))
         axes = {dim: frame.index.get_level_values(dim) for dim in grid}
         return Table(frame.assign(**axes), grid=grid)
+    data = converted(data)
     if isinstance(data, pd.Series):
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, Mapping):
@@ -88,9 +100,11 @@ def list_columns(frame: pd.DataFrame) -> str:
 
 def aligned(values: Any, index: pd.Index, argument: str, by_index: bool = True) -> Any:
     """Match a pandas object to ``index`` by label, and anything else by position."""
-    values = from_polars(values)
+    values = converted(values)
     is_pandas = isinstance(values, pd.Series | pd.DataFrame)
     if is_pandas and by_index and not values.index.equals(index):
+        if index.nlevels > 1 and set(values.index.names) == set(index.names) - {None}:
+            values = values.reorder_levels(index.names)
         if not values.index.is_unique or not index.is_unique:
             raise ValueError(
                 f"{argument} cannot be matched to the data: their indexes differ and "
@@ -121,13 +135,18 @@ def chosen_rows(subset: Any, index: pd.Index) -> Array:
         return np.arange(len(index))
     if isinstance(subset, slice):
         return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
-    subset = from_polars(subset)
+    subset = converted(subset)
     if np.ndim(subset) == 1 and pd.api.types.infer_dtype(subset) == "boolean":
         mask = aligned(subset, index, "subset").astype("boolean").fillna(False)
         return np.flatnonzero(mask.to_numpy(dtype=bool))
-    if np.ndim(subset) != 1 or not pd.Index(subset).isin(index).all():
+    if (
+        np.ndim(subset) != 1
+        or (pd.Index(subset).has_duplicates and index.is_unique)
+        or not pd.Index(subset).isin(index).all()
+    ):
         raise ValueError(
-            "subset must be a boolean mask, or a list of labels of the data's index."
+            "subset must be a boolean mask, or a list of distinct labels of the "
+            "data's index."
         )
     return np.flatnonzero(index.isin(subset))
 
@@ -145,7 +164,9 @@ def plain(values: pd.Series) -> pd.Series:
         data = pd.Categorical.from_codes(codes, levels, values.cat.ordered)
         return pd.Series(data, index=values.index, name=values.name)
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
-        return values.astype(float) if values.dtype.kind == "f" else values
+        # Narrow types would overflow in a formula's arithmetic.
+        wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(values.dtype.kind)
+        return values if wide is None else values.astype(wide)
     kind = pd.api.types.infer_dtype(values)
     if kind == "unknown-array":
         values = values.astype(object)
@@ -180,6 +201,7 @@ def _blank(level: Any) -> bool:
 
 def _number_like(levels: pd.Index) -> Array:
     text = pd.Series([str(level) for level in levels], dtype=object)
+    text = text.str.replace(r"(?<=\d) [^\d\s]{1,4}$", "", regex=True)  # a unit
     bare = text.str.replace(r"[\s'%$€£]", "", regex=True).str.replace("\u2212", "-")
     return bare.str.fullmatch(r"[(+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?[)-]?").to_numpy(
         bool
@@ -205,18 +227,19 @@ def check_labels(values: pd.Series, name: str, may_be_numbers: bool) -> None:
         raise _text_error(values, f"Column {name!r}", remedy)
     spellings: dict[str, list[Any]] = {}
     for level in levels[counts > 0]:
-        spellings.setdefault(" ".join(str(level).casefold().split()), []).append(level)
+        key = unicodedata.normalize("NFKC", str(level)).casefold()
+        spellings.setdefault(" ".join(key.split()), []).append(level)
     for key, found in spellings.items():
         if len(found) > 1:
             warn(
                 f"Column {name!r} has the labels {found}, which differ only in case or "
-                "spaces but are fitted as different categories. Unify them, for "
-                "instance with .str.strip().str.lower().",
+                "spaces, or in the encoding of accents, but count as different. Unify "
+                "them, for instance with .str.strip().str.lower().",
                 DataWarning,
             )
         elif key in _PLACEHOLDERS:
             warn(
-                f"Column {name!r} has the label {found[0]!r}, which is fitted as a "
+                f"Column {name!r} has the label {found[0]!r}, which counts as a "
                 "category. If it means missing, read the file with na_values=.",
                 DataWarning,
             )

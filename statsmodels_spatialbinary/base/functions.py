@@ -20,6 +20,7 @@ from ..latent.fitting import fit_latent
 from ..latent.inferential import for_inference
 from ..latent.margins import Margin, margin_of
 from ..latent.model import LatentModel
+from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import running
 from ..space.pairing import PairRule, find_pairs
 from ..space.sites import Sites, locate
@@ -130,6 +131,8 @@ def _glm_parts(results: Any) -> tuple[Any, Array, Array]:
             "results must be a fitted statsmodels GLM, Logit or Probit. For a model of "
             "this package, use get_robustcov_results."
         )
+    if model.exog is None:
+        raise ValueError("results have had their data removed. Refit the model.")
     eta = model.exog @ np.asarray(results.params)
     for name in ("offset", "exposure"):  # statsmodels stores the log of the exposure
         extra = getattr(model, name, None)
@@ -218,7 +221,12 @@ def window_cov(
     mean, slope = family.link.inverse(eta), family.link.inverse_deriv(eta)
     precision = prior / family.variance(mean)
     weights = design * (slope * precision)[:, None]
-    leverage = weights * slope[:, None]
+    leverage, scores = weights * slope[:, None], weights * (y - mean)[:, None]
+    if scores.sum(0) @ definite_inverse(scores.T @ scores) @ scores.sum(0) > 1e-3:
+        raise ValueError(
+            "results do not solve the model's score equation. Pass a converged fit, "
+            "without constraints or a penalty."
+        )
     if isinstance(family, families.Binomial) and np.isin(y, (0, 1)).all():
         margin = margin_of(family)
     else:

@@ -9,8 +9,14 @@ import pandas as pd
 from .._checks import one_of
 from .._typing import Array
 from ..latent.margins import Margin
-from .coordinates import check_degrees, coordinate_values, resolve_coords
-from .frames import Table, aligned, chosen_rows, from_polars, numbers, plain
+from .coordinates import (
+    check_degrees,
+    coordinate_names,
+    coordinate_values,
+    crs_of,
+    resolve_coords,
+)
+from .frames import Table, aligned, check_labels, chosen_rows, converted, numbers, plain
 from .response import check_response, read_response
 
 # Options that hold one value per row.
@@ -43,6 +49,7 @@ class Inputs:
     levels: dict[str, list[Any]] = field(default_factory=dict)
     event: str | None = None
     n_dropped: int = 0
+    crs: str | None = None
 
     def take(self, rows: Any) -> "Inputs":
         """Return a copy with only these rows."""
@@ -68,6 +75,7 @@ def one_column(
     values: Any, index: pd.Index, name: str, by_index: bool = True
 ) -> pd.Series:
     """Match a per-row option to the rows; a number serves for every row."""
+    values = converted(values)
     if name in NUMERIC_OPTIONS and np.ndim(values) == 0 and not isinstance(values, str):
         return pd.Series(values, index=index)
     if isinstance(values, str):
@@ -83,7 +91,10 @@ def one_column(
 
 def label_codes(values: pd.Series) -> tuple[Array, list[Any]]:
     """Number labels in sorted order, with -1 where they are missing."""
-    codes, levels = pd.factorize(plain(values), sort=True)
+    values = plain(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        check_labels(values, str(values.name or "of labels"), may_be_numbers=True)
+    codes, levels = pd.factorize(values, sort=True)
     return codes, pd.Index(levels).tolist()
 
 
@@ -127,11 +138,16 @@ def read_arrays(
     **per_row: Any,
 ) -> Inputs:
     """Align, convert and check a model's data, and drop incomplete rows."""
-    endog, exog = from_polars(endog), from_polars(exog)
+    endog, exog = converted(endog), converted(exog)
     if np.ndim(endog) == 0 or np.ndim(exog) == 0:
         raise TypeError(
             "endog and exog must be arrays or pandas objects. For a formula, use "
             "from_formula; for a constant mean, pass a column of ones."
+        )
+    if coordinate_names(coords) is not None and len(coords) != len(endog):
+        raise ValueError(
+            "coords can be column names only with a formula. Pass the coordinates "
+            "themselves."
         )
     labelled = [x for x in (endog, exog) if isinstance(x, pd.Series | pd.DataFrame)]
     index = labelled[0].index if labelled else pd.RangeIndex(len(endog))
@@ -151,7 +167,7 @@ def read_arrays(
     )
     points = coordinate_values(places.iloc[rows], lonlat)
     coord_names = [
-        name if isinstance(name, str) else "xyz"[k]
+        name if isinstance(name, str) else f"coordinate {k + 1}"
         for k, name in enumerate(places.columns)
     ]
 
@@ -186,6 +202,7 @@ def read_arrays(
         trials=response.trials,
         levels=levels,
         event=response.event,
+        crs=crs_of(coords),
         n_dropped=int(np.count_nonzero(~complete)),
         **extras,
     )

@@ -182,6 +182,12 @@ class Mapping:
             number = np.full(len(inputs.levels["groups"]) + 1, -1)
             number[inputs.groups] = sample.clusters[sample.unit]
             groups = number[codes]
+        elif latent.cluster > 0:
+            warn(
+                "The model has a cluster effect, but no groups were given for these "
+                "rows, so each is taken to be in a new cluster. Pass groups=.",
+                DataWarning,
+            )
         outside = np.maximum(np.maximum(-points, points - sites.points.max(axis=0)), 0)
         far = np.linalg.norm(outside, axis=1) > sites.diameter
         if far.any():
@@ -233,23 +239,10 @@ class Mapping:
             ``latent_se`` of the surface Z of `latent_modes`. It has the index of
             ``newdata``, with NaN for incomplete rows.
         """
-        model, inputs = self.model, self.model._inputs
         neighbors = None if neighbors is None else whole(neighbors, "neighbors")
-        if newdata is None:
-            eta = model.predict(self.params, None, exposure, offset, "linear")
-            index, places, codes = inputs.index, inputs.coords, inputs.groups
-        else:
-            new = read_new(model, newdata)
-            eta = model.predict(
-                self.params, new.exog, which="linear", **new.offsets(offset, exposure)
-            )
-            index, places, labels = (
-                new.index,
-                new.coords(model, coords),
-                new.option("groups", groups),
-            )
-            known = pd.Index(inputs.levels.get("groups", []), dtype=object)
-            codes = None if labels is None else known.get_indexer(labels.astype(object))
+        new = read_new(self.model, newdata, True, coords, offset, exposure, groups)
+        eta, index = new.eta(self.params, offset, exposure), new.index
+        places, codes = new.coords(coords), new.group_codes(groups)
         values = np.full((len(index), 3), np.nan)
         rows = np.flatnonzero(np.isfinite(eta) & np.isfinite(places).all(axis=1))
         with running(n_jobs, progress):
@@ -304,7 +297,7 @@ class Mapping:
         Parameters
         ----------
         folds : int or array_like, default 5
-            The number of folds, or each row's fold.
+            The number of folds, or the fold of each row used.
         method : {"random", "blocks"}, default "random"
             Deal out locations, which measures interpolation, or whole tiles, which
             measures prediction into gaps. Rows at one location stay together.
@@ -361,6 +354,7 @@ class Mapping:
         ----------
         values : Series, DataFrame or array_like, optional
             By default the fitted values. Cells without a value become NaN.
+            Predictions for another Dataset keep its grid.
 
         Returns
         -------
@@ -378,7 +372,13 @@ class Mapping:
             values = pd.Series(self.model.predict(self.params), index, name="fitted")
         elif not isinstance(values, pd.Series | pd.DataFrame):
             values = aligned(values, index, "values")
-        return values.to_xarray().reindex(recipe.grid)
+        if set(values.index.names) != set(recipe.grid):
+            raise ValueError(
+                f"values must be indexed by the dimensions {[*recipe.grid]}."
+            )
+        result = values.to_xarray()
+        fitted_grid = all(np.isin(result[k], v).all() for k, v in recipe.grid.items())
+        return result.reindex(recipe.grid) if fitted_grid else result
 
     def plot_risk_map(
         self,

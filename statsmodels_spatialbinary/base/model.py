@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 from statsmodels.base.data import handle_data
+from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import DEFAULT_SEED, DataWarning, as_seed, one_of, warn, whole
@@ -19,9 +20,9 @@ from ..latent.correlation import checked
 from ..latent.margins import margin_of
 from ..numerics.parallel import running
 from . import storage
-from .coordinates import coordinate_names, coordinate_values, resolve_coords
+from .coordinates import coordinate_names, coordinate_values, crs_of, resolve_coords
 from .estimator import Estimate, Estimator
-from .formula import Formula, Recipe, caller_namespace
+from .formula import Formula, caller_namespace, mentioned
 from .frames import as_table, chosen_rows, column, plain
 from .inputs import (
     LABEL_OPTIONS,
@@ -31,6 +32,7 @@ from .inputs import (
     read_arrays,
     total_offset,
 )
+from .recipe import Recipe
 from .refusals import refusing
 
 M = TypeVar("M", bound="SpatialModel")
@@ -173,7 +175,7 @@ class SpatialModel:
     def _without_data(self: M) -> M:
         model = self._like(replace(self._inputs.take(slice(0)), levels={}))
         model.data.xnames, model.k_extra = self.data.xnames, self.k_extra
-        model._attach(self._recipe and replace(self._recipe, frame=None, grid=None))
+        model._attach(self._recipe and self._recipe.without_data())
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -189,7 +191,7 @@ class SpatialModel:
         lonlat: bool = False,
         subset: Any = None,
         missing: str = "drop",
-        eval_env: Mapping[str, Any] | None = None,
+        eval_env: Mapping[str, Any] | int | None = None,
         **options: Any,
     ) -> M:
         """
@@ -205,8 +207,9 @@ class SpatialModel:
             Column names, or the coordinates; by default a GeoDataFrame's geometry.
         lonlat, subset, missing
             As for the class.
-        eval_env : dict, optional
-            The names that the formula may use; by default the caller's.
+        eval_env : dict or int, optional
+            The names that the formula may use: by default the caller's, or those of
+            the frame this many calls further out.
         **options
             The other options of the class. ``offset``, ``exposure``, ``groups``
             and ``blocks`` may be column names.
@@ -223,11 +226,19 @@ class SpatialModel:
                     f"{cls.__name__} has no option {name!r}. Its options are "
                     f"{', '.join(known)}; options of the covariance go to fit()."
                 )
-        table = as_table(data)
+        named = [
+            *mentioned(formula),
+            *(coordinate_names(coords) or ()),
+            *options.values(),
+        ]
+        table = as_table(data, named)
         frame = table.frame
-        parsed = Formula(
-            formula, frame, caller_namespace() if eval_env is None else eval_env
+        names = (
+            eval_env
+            if isinstance(eval_env, Mapping)
+            else caller_namespace(eval_env or 0)
         )
+        parsed = Formula(formula, frame, names)
         places, lonlat = resolve_coords(coords, table, lonlat)
         sources: dict[str, Any] = {"coords": coordinate_names(coords)}
         clash = parsed.response_columns() & set(sources["coords"] or ())
@@ -249,24 +260,21 @@ class SpatialModel:
                 gaps[name] = plain(per_row[name]).isna().to_numpy()[rows]
         endog, exog, used, recipe = parsed.evaluate(rows, gaps, missing)
 
-        index = frame.index[used]
         options |= {name: values.iloc[used] for name, values in per_row.items()}
         model = cls(  # type: ignore[call-arg]
-            endog.set_axis(index),
-            exog.set_axis(index),
+            endog,
+            exog,
             places.iloc[used],
             lonlat=lonlat,
             missing=missing,
             **options,
         )
         model._inputs = replace(
-            model._inputs, n_dropped=len(rows) - len(model._inputs.y)
+            model._inputs, n_dropped=len(rows) - len(used), crs=crs_of(coords, table)
         )
-        assert recipe.frame is not None
-        recipe.frame.index = index
+        if all(name in frame and x.equals(frame[name]) for name, x in places.items()):
+            sources["coords"] = list(places.columns)
         recipe.sources, recipe.grid = sources, table.grid
-        crs = getattr(table.geometry if coords is None else coords, "crs", None)
-        recipe.crs = None if crs is None else crs.to_wkt()
         model._attach(recipe)
         return model
 
@@ -406,6 +414,8 @@ class SpatialModel:
         """
         one_of(which, "which", ["mean", "linear"])
         inputs = self._inputs
+        if exposure is not None and not isinstance(self.link, families.links.Log):
+            raise ValueError("exposure needs a family with a log link. Use offset.")
         given = {"offset": offset, "exposure": exposure}
         if exog is None:
             exog = self._estimator and inputs.exog

@@ -1,34 +1,41 @@
 """Read the rows for which a prediction is wanted."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._checks import DataWarning, warn
 from .._typing import Array
-from .coordinates import coordinate_values, resolve_coords
-from .frames import Table, as_table, column, numbers
+from .coordinates import coordinate_names, coordinate_values, resolve_coords
+from .frames import Table, as_table, column, converted, numbers
 from .inputs import NUMERIC_OPTIONS, one_column
 
 
 class NewData(NamedTuple):
-    """New rows: their regressors, with NaN where incomplete, and their source."""
+    """Rows to predict: the model's ``own``, or new ones with NaN where incomplete."""
 
+    model: Any
     exog: Array
     table: Table
     labelled: bool
-    sources: dict[str, Any]
+    own: bool = False
 
     @property
     def index(self) -> pd.Index:
         """The rows' labels."""
         return self.table.frame.index
 
-    def option(self, name: str, given: Any) -> pd.Series | None:
+    def _column_of(self, name: str) -> Any:
+        recipe = self.model._recipe
+        return recipe and recipe.sources.get(name)
+
+    def _option(self, name: str, given: Any) -> pd.Series | None:
         """Return a per-row option: as given, or from the column that the model used."""
         frame = self.table.frame
-        if given is None and self.sources.get(name) in frame.columns:
-            given = self.sources[name]
+        if given is None and not self.own and self._column_of(name) in frame.columns:
+            given = self._column_of(name)
         if isinstance(given, str):
             given = column(frame, given, name)
         return (
@@ -37,31 +44,56 @@ class NewData(NamedTuple):
             else one_column(given, self.index, name, self.labelled)
         )
 
-    def offsets(self, offset: Any, exposure: Any) -> dict[str, Array | None]:
-        """Return the offset and the exposure."""
-        found = {
-            k: self.option(k, v) for k, v in zip(NUMERIC_OPTIONS, (offset, exposure))
-        }
-        return {k: None if v is None else numbers(v, k) for k, v in found.items()}
+    def eta(self, params: Array, offset: Any, exposure: Any) -> Array:
+        """Return the linear predictor; NaN where it gives an impossible mean."""
+        found = {}
+        for name, given in zip(NUMERIC_OPTIONS, (offset, exposure)):
+            if self.own and isinstance(given, str) and given == self._column_of(name):
+                continue
+            values = self._option(name, given)
+            found[name] = None if values is None else numbers(values, name)
+        eta = self.model.predict(
+            params, None if self.own else self.exog, which="linear", **found
+        )
+        impossible = np.isfinite(eta) & ~self.model._margin.possible(eta)
+        if impossible.any():
+            warn(
+                f"The link gives an impossible mean in {impossible.sum():,} rows, "
+                "which are set to NaN. Stay within the fitted range, or use another "
+                "link.",
+                DataWarning,
+            )
+        return np.where(impossible, np.nan, eta)
 
-    def coords(self, model: Any, given: Any) -> Array:
+    def group_codes(self, given: Any) -> Array | None:
+        """Number the rows' groups as the model does, with -1 for new ones."""
+        inputs, labels = self.model._inputs, self._option("groups", given)
+        if labels is None:
+            return inputs.groups if self.own else None
+        known = pd.Index(inputs.levels.get("groups", []), dtype=object)
+        return known.get_indexer(labels.astype(object))
+
+    def coords(self, given: Any) -> Array:
         """Return coordinates: as given, or from where the model found its own."""
-        inputs, table = model._inputs, self.table
-        names = self.sources.get("coords") or inputs.coord_names
-        crs = model._recipe and model._recipe.crs
-        if given is None and not (
-            table.geometry is not None and (crs or not self.sources.get("coords"))
+        inputs, table = self.model._inputs, self.table
+        if given is None and self.own:
+            return inputs.coords
+        if given is None or (
+            table.geometry is not None
+            and coordinate_names(given) == [table.geometry.name]
         ):
-            known = [*table.frame.columns, *table.frame.index.names]
-            if not set(names) <= set(known):
-                raise ValueError(
-                    f"newdata lacks the coordinate columns {names}. Add them, or pass "
-                    "coords=."
-                )
-            given = names
-        given = table.geometry if given is None else given
-        if crs and getattr(given, "crs", None) is not None:
-            given = given.to_crs(crs)
+            given = (
+                table.geometry
+                if inputs.crs is not None or given is not None
+                else self._named_coords()
+            )
+        if given is None:
+            raise ValueError(
+                "The new data do not have the columns or the geometry from which the "
+                "model took its coordinates. Pass coords=."
+            )
+        if inputs.crs and getattr(given, "crs", None) is not None:
+            given = given.to_crs(inputs.crs)
         places, lonlat = resolve_coords(given, table, inputs.lonlat, self.labelled)
         if places.shape[1] != len(inputs.coord_names) or lonlat != inputs.lonlat:
             raise ValueError(
@@ -70,28 +102,58 @@ class NewData(NamedTuple):
             )
         return coordinate_values(places, lonlat)
 
+    def _named_coords(self) -> list[Any] | None:
+        if self.model._recipe is not None:
+            return self._column_of("coords")
+        names = self.model._inputs.coord_names
+        return names if set(names) <= set(self.table.frame.columns) else None
 
-def read_new(model: Any, data: Any, transform: bool = True) -> NewData:
-    """Build regressors from a frame by the model's formula, or take them as given."""
-    recipe, names = model._recipe, model._inputs.exog_names
-    if recipe is not None and transform:
-        table = as_table(data, "The new data of a model with a formula")
-        return NewData(recipe.exog(table.frame), table, True, recipe.sources)
+
+def regressors(data: Any, names: list[str], argument: str) -> Array:
+    """Read a matrix of regressors: by name where both sides have names."""
+    data = converted(data)
+    if isinstance(data, pd.Series) and set(names) <= set(data.index):
+        data = data.to_frame().T
     if isinstance(data, pd.DataFrame):
-        table = as_table(data)
+        made_up = all(re.fullmatch(r"const|x?\d+", name) for name in names)
         by_name = data.rename(columns=str)
-        values = by_name[names] if set(names) <= set(by_name.columns) else data
-        exog = np.column_stack([numbers(x, f"Column {k!r}") for k, x in values.items()])
+        if set(names) <= set(by_name) or not (
+            made_up or data.columns.dtype.kind == "i"
+        ):
+            data = pd.DataFrame(
+                {name: column(by_name, name, "The model") for name in names}
+            )
+        exog = np.column_stack([numbers(x, f"Column {k!r}") for k, x in data.items()])
     else:
-        exog = np.asarray(data, dtype=float)
-        exog = (
-            exog.reshape(-1, 1)
-            if exog.ndim < 2 and len(names) == 1
-            else np.atleast_2d(exog)
-        )
-        table = Table(pd.DataFrame(index=pd.RangeIndex(len(exog))))
+        exog = np.array(data, dtype=float, ndmin=1)
+        exog = exog[:, None] if exog.ndim == len(names) == 1 else np.atleast_2d(exog)
     if exog.shape[1] != len(names):
         raise ValueError(
-            f"exog has {exog.shape[1]} columns, but the model has {names}."
+            f"{argument} has {exog.shape[1]} columns, but the model has {names}."
         )
-    return NewData(exog, table, isinstance(data, pd.DataFrame), {})
+    return exog
+
+
+def read_new(model: Any, data: Any, transform: bool = True, *named: Any) -> NewData:
+    """Read new rows, or with None the model's own; ``named`` may name more columns."""
+    recipe, inputs = model._recipe, model._inputs
+    if data is None:
+        frame = (
+            recipe.frame
+            if model._estimator and recipe
+            else pd.DataFrame(index=inputs.index)
+        )
+        return NewData(model, inputs.exog, Table(frame), True, own=True)
+    if recipe is not None and transform:
+        wanted = [*recipe.columns]
+        for names in (*recipe.sources.values(), *named):
+            wanted += coordinate_names(names) or ()
+        table = as_table(data, wanted, "The new data of a model with a formula")
+        return NewData(model, recipe.exog(table.frame), table, True)
+    data = converted(data)
+    exog, labelled = (
+        regressors(data, inputs.exog_names, "exog"),
+        isinstance(data, pd.DataFrame),
+    )
+    table = as_table(data if labelled else pd.DataFrame(index=range(len(exog))))
+    return NewData(model, exog, table, labelled)

@@ -85,7 +85,8 @@ def read_response(
         )
     trials = counts.sum(axis=1)
     y = np.where(trials > 0, counts[:, 0], np.nan)
-    return Response(y, trials, str(endog.columns[0]))
+    first = endog.columns[0]
+    return Response(y, trials, first if isinstance(first, str) else "first column")
 
 
 def check_response(y: Array, trials: Array | None, name: str, margin: Margin) -> None:

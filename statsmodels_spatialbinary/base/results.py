@@ -51,6 +51,12 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
         return load, (*arguments[:-1], True)
 
 
+class _MeanPrediction(PredictionResultsMean):
+    def conf_int(self, *args: Any, **kwargs: Any) -> Array:
+        with np.errstate(all="ignore"):  # a decreasing link swaps the limits
+            return np.sort(super().conf_int(*args, **kwargs), axis=1)
+
+
 class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
     """
     The results of any model in the package.
@@ -338,20 +344,6 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
         """The sum of the squared Pearson residuals."""
         return float(np.sum(self.resid_pearson**2))
 
-    def _linear(
-        self, exog: Any, transform: bool, offset: Any, exposure: Any
-    ) -> tuple[Array, Array, pd.Index | None]:
-        """Return the linear predictor, the regressors and any row labels."""
-        inputs = self.model._inputs
-        if exog is None:
-            eta = self.model.predict(self.params, None, exposure, offset, "linear")
-            return eta, inputs.exog, inputs.index
-        new = read_new(self.model, exog, transform)
-        eta = self.model.predict(
-            self.params, new.exog, which="linear", **new.offsets(offset, exposure)
-        )
-        return eta, new.exog, new.index if new.labelled else None
-
     def predict(
         self,
         exog: Any = None,
@@ -381,9 +373,10 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
             With the index of ``exog``; an array if that is an array.
         """
         one_of(which, "which", ["mean", "linear"])
-        eta, _, index = self._linear(exog, transform, offset, exposure)
+        new = read_new(self.model, exog, transform, offset, exposure)
+        eta = new.eta(self.params, offset, exposure)
         values = eta if which == "linear" else self.model._margin.mean(eta)
-        return values if index is None else pd.Series(values, index)
+        return pd.Series(values, new.index) if new.labelled else values
 
     def get_prediction(
         self,
@@ -412,18 +405,19 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
         """
         one_of(which, "which", ["mean", "linear"])
         self._require_covariance()
-        eta, exog, index = self._linear(exog, transform, offset, exposure)
+        new = read_new(self.model, exog, transform, offset, exposure)
+        eta, exog = new.eta(self.params, offset, exposure), new.exog
         p, margin = exog.shape[1], self.model._margin
         variance = np.einsum("ij,ij->i", exog @ self.cov_params_default[:p, :p], exog)
         shared = {
             "df": self.df_resid_inference,
             "dist": "t" if self.use_t else "norm",
-            "row_labels": index if row_labels is None else row_labels,
+            "row_labels": new.index if row_labels is None else row_labels,
         }
         linear = PredictionResultsBase(eta, variance, **shared)
         if which == "linear":
             return linear
-        return PredictionResultsMean(
+        return _MeanPrediction(
             margin.mean(eta),
             variance * margin.mean_slope(eta) ** 2,
             var_resid=self.scale,
@@ -488,7 +482,7 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
             "Df of t": covariance.df and f"{covariance.df:.1f}",
         }
         p = len(inputs.exog_names)
-        names = list(xname or model.data.xnames)
+        names = list(model.data.xnames if xname is None else xname)
         names += model.data.xnames[len(names) :]
         columns = self.params, self.bse, self.tvalues, self.pvalues
         table = estimates_table(names, columns, self.conf_int(alpha), alpha, self.use_t)

@@ -10,7 +10,6 @@ a file of the new one under ``tests/saved``.
 
 import importlib
 import pickle
-import warnings
 from dataclasses import asdict, fields
 from types import ModuleType
 from typing import Any
@@ -25,8 +24,8 @@ from ..inference.covariance import Covariance, CovOptions
 from ..latent import correlation
 from ..latent.parameters import Parameter
 from .estimator import Estimate
-from .formula import Recipe
 from .inputs import Inputs
+from .recipe import Recipe
 
 FORMAT_VERSION = 1
 _PACKAGE = __name__.partition(".")[0]
@@ -113,19 +112,25 @@ def _pack(value: Any) -> tuple[str, Any]:
         link = value.link
         if _is_named(link, families.links) and type(link).__name__ != "CDFLink":
             numbers = {k: v for k, v in vars(link).items() if isinstance(v, _SCALARS)}
-            return "family", (type(value).__name__, type(link).__name__, numbers)
+            return "family", (
+                type(value).__name__,
+                type(link).__name__,
+                numbers,
+                vars(value).get("alpha"),
+            )
     try:  # the user's own functions and classes travel by value
         return "code", cloudpickle.dumps(value)
     except (pickle.PicklingError, TypeError) as error:
         return "code", pickle.dumps(str(error))
 
 
-def _unpack_family(name: str, link_name: str, numbers: dict[str, Any]) -> Any:
+def _unpack_family(
+    name: str, link_name: str, numbers: dict[str, Any], alpha: float | None
+) -> Any:
     link = getattr(families.links, link_name)()
     vars(link).update(numbers)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of a default alpha, which is not used
-        return getattr(families, name)(link=link, check_link=False)
+    extra = {} if alpha is None else {"alpha": alpha}
+    return getattr(families, name)(link=link, check_link=False, **extra)
 
 
 def _unpack(tag: str, content: Any) -> Any:

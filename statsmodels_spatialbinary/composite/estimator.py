@@ -169,9 +169,7 @@ class PairwiseEstimator(Estimator):
         if self.split is not None:
             # Bai et al.: the share from pairs within clusters, then the rest between.
             names = self.dependence.names
-            share: list[str] = [name for name in ("sill", "cluster") if name in names][
-                -1:
-            ]
+            share = [name for name in names if name in ("sill", "cluster")][-1:]
             rest = [name for name in names if name not in share]
             between, within = self.split
             for likelihood, only in ((within, share), (between, rest)):

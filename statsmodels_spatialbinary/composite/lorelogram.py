@@ -26,7 +26,9 @@ class Lorelogram:
     ) -> "Lorelogram":
         """Scale the free parameters to ``sites``."""
         unit = sites.spacing if kind == "inverse" else 1.0
-        candidates = [Parameter("alpha", -np.inf, np.inf, unit, max_step=5.0)]
+        candidates = [
+            Parameter("alpha", -np.inf, np.inf, unit, max_step=5.0, signed=True)
+        ]
         known = {"alpha": alpha}
         if kind == "exponential":
             known["range"] = sites.spacing if scale is None and alpha == 0 else scale

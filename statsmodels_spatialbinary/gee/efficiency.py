@@ -11,7 +11,7 @@ from .._checks import whole
 from .._limits import enforce_dense
 from .._typing import Array
 from ..base.coordinates import complete_coords
-from ..base.frames import aligned, from_polars, numbers
+from ..base.frames import aligned, converted, numbers
 from ..base.inputs import regressor_names
 from ..base.sample import orthonormal
 from ..latent.correlation import Correlation, checked, require_known
@@ -95,7 +95,7 @@ def efficiency(
     """
     corr, margin = checked(corr), binary_margin(margin_of(family), "efficiency")
     require_known(corr, "For efficiency")
-    exog = from_polars(exog)
+    exog = converted(exog)
     labelled = isinstance(exog, pd.Series | pd.DataFrame)
     points, lonlat, index = complete_coords(
         coords, lonlat, exog.index if labelled else None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from .._checks import flag, one_of, whole
 from .._typing import Array
@@ -100,6 +101,12 @@ def windowed(
     if options.calibrate:
         cov, dfs, seen, _ = calibrated(equations, size, scale, options.seed)
         df = float(1 / np.mean(1 / dfs[:p]))
+        # statsmodels has one df. Dependence parameters, which often deserve fewer,
+        # get the error that gives the same 95% interval.
+        wider = np.maximum(
+            stats.t.isf(0.025, np.maximum(dfs, 2)) / stats.t.isf(0.025, df), 1
+        )
+        scale = scale * np.where(np.arange(len(dfs)) < p, 1, wider)[:, None]
         result = Covariance(
             scale @ cov @ scale.T, "window", "window, calibrated", df, size
         )

@@ -42,10 +42,14 @@ class Margin(ABC):
         with np.errstate(all="ignore"):
             return self.family.link.inverse_deriv(eta)
 
-    def feasible(self, eta: Array) -> bool:
-        """Whether every mean is one that the distribution can have."""
+    def possible(self, eta: Array) -> Array:
+        """Return where the mean is one that the distribution can have."""
         mean = self.mean(eta)
-        return bool(np.all((mean > 1e-100) & (mean < 1e100)))
+        return (mean > 1e-100) & (mean < 1e100)
+
+    def feasible(self, eta: Array) -> bool:
+        """Whether every mean is possible."""
+        return bool(self.possible(eta).all())
 
     @abstractmethod
     def variance(self, mean: Array, dispersion: float) -> Array:
@@ -89,11 +93,11 @@ class Bernoulli(Margin):
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta) if self.probit else super().mean(eta)
 
-    def feasible(self, eta: Array) -> bool:
+    def possible(self, eta: Array) -> Array:
         if self.probit:
-            return bool(np.isfinite(eta).all())
+            return np.isfinite(eta)
         mean = self.mean(eta)
-        return bool(np.all((mean >= 0) & (mean <= 1)))
+        return (mean >= 0) & (mean <= 1)
 
     def threshold(self, eta: Array) -> Array:
         """Return Phi^-1 of the mean."""
@@ -155,8 +159,8 @@ class Continuous(Margin):
 class Gaussian(Continuous):
     """The normal distribution with variance ``scale``."""
 
-    def feasible(self, eta: Array) -> bool:
-        return bool(np.isfinite(self.mean(eta)).all())
+    def possible(self, eta: Array) -> Array:
+        return np.isfinite(self.mean(eta))
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return np.full(mean.shape, dispersion)

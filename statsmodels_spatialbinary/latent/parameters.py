@@ -25,6 +25,7 @@ class Parameter:
     log: bool = False
     max_step: float = 1.0
     beside: str | None = None
+    signed: bool = False
 
     def internal(self, value: float) -> float:
         """Convert from the natural scale."""
@@ -43,6 +44,13 @@ class Parameter:
         if self.log:
             factor = np.exp(min(half_width / value, 50))
             return value / factor, value * factor
+        if self.signed:  # nearly the log scale, for an error that grows with its size
+            knee = max(half_width / 2, 1e-300)
+            reach = half_width / np.hypot(value, knee)
+            low, high = knee * np.sinh(
+                np.arcsinh(value / knee) + np.array([-reach, reach])
+            )
+            return low, high
         low, high = np.clip([value - half_width, value + half_width], *self.bounds)
         return low, high
 
