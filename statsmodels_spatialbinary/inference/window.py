@@ -30,8 +30,8 @@ def default_window(equations: Equations) -> Array:
     sites = equations.sites
     dimension = sites.dimension
     # The rate at which the best window grows with the number of sites.
-    growth = sites.spacing * len(sites.first) ** (1 / (dimension + 2))
-    side = max(growth, equations.latent.reach(0.05) + equations.reach / 2)
+    growth = 1.25 * sites.spacing * len(sites.first) ** (1 / (dimension + 2))
+    side = max(growth, equations.latent.reach(0.02) + equations.reach / 2)
     side = min(side, sites.extent.max() / 2)
     size = np.full(len(sites.extent), side)
     for _ in range(30):
