@@ -1,5 +1,6 @@
 """Sphinx configuration."""
 
+import doctest
 import os
 from pathlib import Path
 
@@ -35,10 +36,10 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels_spatialbinary as sb
-from statsmodels_spatialbinary import Correlation
 
 folder = Path({str(_data)!r})
 no_data = {not (_data.exists() or os.environ.get("CI"))}
 data = sb.datasets.make_forest()
 formula, xy = "tree92 ~ tree64 + alt + ns_slope", ["x", "y"]
 """
+doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.DONT_ACCEPT_TRUE_FOR_1

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import bicgstab
+from scipy.sparse.linalg import bicgstab, spsolve
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import warn
@@ -19,6 +19,7 @@ from .nodes import Evidence, FieldCovariance, Nodes
 LEAST_NOISE = 0.05
 _DEFAULT_NEIGHBORS = {"radius": 69, "ilcm_radius": 49}
 _TOLERANCE = 1e-7
+_LARGEST_DIRECT_SOLVE = 1500
 
 
 def _neighborhoods(
@@ -187,15 +188,16 @@ def conditional_modes(
     entries = rows.ravel(), np.maximum(near, 0).ravel(), np.arange(count + 1) * size
     precision = sparse.csr_array(entries, shape=(count, count))
     field = start.copy()
-    for _ in range(50):
+    for _ in range(40):
         slope, curvature = nodes.evidence.derivatives(field)
-        step, _ = bicgstab(
-            precision + sparse.diags_array(curvature),
-            slope - precision @ field,
-            rtol=1e-6,
-            maxiter=2000,
-            M=sparse.diags_array(1 / (diagonal + curvature)),
-        )
+        matrix, right = precision + sparse.diags_array(curvature), slope - precision @ field
+        if count <= _LARGEST_DIRECT_SOLVE:
+            step = spsolve(matrix, right)
+        else:
+            scaling = sparse.diags_array(1 / (diagonal + curvature))
+            step, failed = bicgstab(matrix, right, rtol=1e-6, maxiter=3000, M=scaling)
+            if failed and np.linalg.norm(matrix @ step - right) > 0.1 * np.linalg.norm(right):
+                break
         largest = np.abs(step).max()
         if not np.isfinite(largest):
             break

@@ -29,5 +29,5 @@ def one(seed):
 
 
 if __name__ == "__main__":
-    results = replicate(one, parser(__doc__, 1000).parse_args())
+    results = replicate(one, parser(__doc__, 500).parse_args())
     print(results.pivot_table("rejects", ["model", "test"], "null").round(3))
