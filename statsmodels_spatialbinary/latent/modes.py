@@ -190,13 +190,18 @@ def conditional_modes(
     field = start.copy()
     for _ in range(40):
         slope, curvature = nodes.evidence.derivatives(field)
-        matrix, right = precision + sparse.diags_array(curvature), slope - precision @ field
+        matrix, right = (
+            precision + sparse.diags_array(curvature),
+            slope - precision @ field,
+        )
         if count <= _LARGEST_DIRECT_SOLVE:
             step = spsolve(matrix, right)
         else:
             scaling = sparse.diags_array(1 / (diagonal + curvature))
             step, failed = bicgstab(matrix, right, rtol=1e-6, maxiter=3000, M=scaling)
-            if failed and np.linalg.norm(matrix @ step - right) > 0.1 * np.linalg.norm(right):
+            if failed and np.linalg.norm(matrix @ step - right) > 0.1 * np.linalg.norm(
+                right
+            ):
                 break
         largest = np.abs(step).max()
         if not np.isfinite(largest):

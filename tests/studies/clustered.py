@@ -65,7 +65,7 @@ def one(seed, family):
     methods = {
         "pairwise": {"method": "pairwise"},
         "jcef": {},
-        "jcef, subsample": {"weight": "subsample"},
+        "jcef, subsample": {"weight": "subsample", "cov_type": "none"},
     }
     for label, method in methods.items():
         fit = model.fit(n_jobs=1, **method)
@@ -88,7 +88,12 @@ if __name__ == "__main__":
         table = summarise(results, ["method"])
         print(f"\n{family}")
         for key in ("rmse", "coverage"):
-            print(f"{key}\n{table[key].unstack()[list(TRUTH)].round(3)}")
+            shown = table[key].unstack()[list(TRUTH)].round(3)
+            print(
+                key,
+                shown if key == "rmse" else shown.loc[["pairwise", "jcef"]],
+                sep="\n",
+            )
         print(
             results.groupby("method")[["rejects", "converged"]].mean().round(3),
             flush=True,

@@ -4,7 +4,7 @@ from designs import COORDS, DESIGNS, FORMULA, covariates, parser, replicate
 
 import statsmodels_spatialbinary as sb
 
-NULLS = {"smooth": ["idle_smooth"], "smooth and noise": ["idle_smooth", "idle_noise"]}
+IDLE = ["idle_smooth", "idle_noise"]
 
 
 def one(seed):
@@ -14,20 +14,19 @@ def one(seed):
     for model in ("iee", "ibee", "pairwise_probit"):
         create = getattr(sb, model)
         small = create(FORMULA, data, COORDS).fit("none", n_jobs=1)
-        for null, terms in NULLS.items():
-            fit = create(" + ".join([FORMULA, *terms]), data, COORDS).fit(n_jobs=1)
-            pvalues = {"Wald": fit.wald_test(", ".join(terms)).pvalue}
-            if model == "pairwise_probit":
-                pvalues["ratio"] = fit.compare_lr_test(small).pvalue
-            else:
-                pvalues["score"] = fit.compare_score_test(small)["p-value"]
-            records += [
-                {"model": model, "test": test, "null": null, "rejects": p < 0.05}
-                for test, p in pvalues.items()
-            ]
+        fit = create(" + ".join([FORMULA, *IDLE]), data, COORDS).fit(n_jobs=1)
+        pvalues = {"Wald": fit.wald_test(", ".join(IDLE)).pvalue}
+        pvalues |= {f"Wald, {name} alone": fit.pvalues[name] for name in IDLE}
+        if model == "pairwise_probit":
+            pvalues["ratio"] = fit.compare_lr_test(small).pvalue
+        else:
+            pvalues["score"] = fit.compare_score_test(small)["p-value"]
+        records += [
+            {"model": model, "test": k, "rejects": p < 0.05} for k, p in pvalues.items()
+        ]
     return records
 
 
 if __name__ == "__main__":
-    results = replicate(one, parser(__doc__, 500).parse_args())
-    print(results.pivot_table("rejects", ["model", "test"], "null").round(3))
+    results = replicate(one, parser(__doc__, 600).parse_args())
+    print(results.pivot_table("rejects", "test", "model").round(3))
