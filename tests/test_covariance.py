@@ -277,3 +277,41 @@ def test_window_cov_of_a_count_glm():
         rtol=0.35,
     )
     assert cov.attrs["df"] > 5
+
+
+def test_costly_draws_still_give_a_full_rank_variance(monkeypatch):
+    data = village_data(30, 8)
+    noise = [f"n{k}" for k in range(16)]
+    data[noise] = np.random.default_rng(5).normal(size=(len(data), 16))
+    model = build("geocopula", data, " + ".join(noise))
+    ample = model.fit("model")
+    monkeypatch.setattr("statsmodels_spatialbinary.inference.simulated._WORK", 1)
+    frugal = model.fit("model")
+    np.testing.assert_allclose(frugal.bse[:17], ample.bse[:17], rtol=0.35)
+    assert frugal.use_t
+    assert frugal.wald_test(", ".join(noise)).pvalue > 0.01
+
+
+def test_a_factor_with_many_levels_keeps_its_power():
+    fit = build("ibee", lattice_data(30, 30), "b + pd.qcut(a, 12)").fit()
+    assert fit.wald_test_terms().table.loc["pd.qcut(a, 12)", "pvalue"] < 0.005
+
+
+@pytest.mark.parametrize("name", ["iee", "cross_ratio"])
+def test_jittered_revisits_behave_like_exact_ones(name):
+    exact = village_data(200, 2, sill=0.5, scale=1.5)
+    jittered = exact.copy()
+    jittered[XY] += np.random.default_rng(0).normal(0, 1e-3, (len(exact), 2))
+    options = {"lorelogram": "exponential"} if name == "cross_ratio" else {}
+    errors = [
+        build(name, d, **options).fit().bse["Intercept"] for d in (exact, jittered)
+    ]
+    assert errors[1] == pytest.approx(errors[0], rel=0.4)
+
+
+def test_default_pairs_and_windows_reach_beyond_tight_clumps():
+    data = village_data(30, 35)
+    data[XY] += np.random.default_rng(0).normal(0, 1e-3, (len(data), 2))
+    fit = build("iee", data).fit()
+    assert np.count_nonzero(fit.model._estimator.pairs.distance > 0.5) > 500
+    assert fit.window.min() > 1

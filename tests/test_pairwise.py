@@ -115,6 +115,23 @@ def test_lattice_and_listed_pairs_agree(name, monkeypatch):
     assert on_lattice[0].npairs == listed[0].npairs
 
 
+def test_the_scale_of_the_weights_changes_only_the_likelihood():
+    plain, tiny = (
+        build("pairwise_probit", lattice_data(), pair_weights=w).fit()
+        for w in (lambda d: 1 / d, lambda d: 1e-7 / d)
+    )
+    assert_same_fit(plain, tiny, 1e-4)
+    assert tiny.llf_composite == pytest.approx(1e-7 * plain.llf_composite)
+
+
+@pytest.mark.parametrize("name", ["iee", "ibee", *LIKELIHOODS])
+def test_a_wild_start_is_recovered_from(name):
+    model = build(name, lattice_data())
+    fit = model.fit("none", start_params=[-8, 0, 30])
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, model.fit("none").params, rtol=1e-4)
+
+
 def test_the_penalty_is_on_the_logits():
     data = lattice_data()
     plain = build("pairwise_probit", data, penalty=0)

@@ -50,9 +50,9 @@ def test_joint_tests(fit):
     statistic = values @ np.linalg.solve(fit.cov_params().loc[names, names], values) / 2
     test = fit.wald_test(", ".join(f"{name} = 0" for name in names))
     assert test.statistic == pytest.approx(statistic)
-    assert test.pvalue == pytest.approx(
-        stats.f.sf(statistic, 2, fit.df_resid_inference * 2 / 3)
-    )
+    df = fit.df_resid_inference
+    hotelling = stats.f.sf(statistic * (df - 1) / df, 2, df - 1)
+    assert test.pvalue == pytest.approx(hotelling, rel=0.05)
     assert fit.wald_test_terms().table.loc["C(kind)", "pvalue"] == pytest.approx(
         test.pvalue
     )

@@ -1,7 +1,7 @@
 """What every estimator provides, apart from the statsmodels interface."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +72,11 @@ class Estimator(ABC):
         return find_pairs(self.sample.sites, self.rule)
 
     @property
+    def latent_pairs(self) -> Pairs:
+        """The pairs to which the latent model is fitted."""
+        return self.pairs
+
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
         """The dependence parameters that follow the coefficients in ``params``."""
         return ()
@@ -91,7 +96,7 @@ class Estimator(ABC):
 
     def pinned(self) -> dict[str, Any]:
         """Return what a saved model needs to keep today's default tuning."""
-        return {"rule": (self.rule.max_dist, self.rule.neighbors)}
+        return {"rule": astuple(self.rule)}
 
     def pin(self, tuning: dict[str, Any]) -> None:
         """Adopt the output of `pinned`."""
@@ -102,7 +107,12 @@ class Estimator(ABC):
         independent = fit_independent(self.sample.with_y(y), self.margin).x
         if start is None:
             return independent
-        return self.sample.internal(start[: len(independent)])
+        gap = self.sample.internal(start[: len(independent)]) - independent
+        # Far from the independence fit the means saturate, and the score is no guide.
+        distance = (
+            1.0 if self.margin.continuous else max(1.0, float(np.linalg.norm(gap)))
+        )
+        return independent + gap / distance
 
     def named(self, params: Array) -> dict[str, float]:
         """Name the dependence parameters in a natural vector."""
@@ -142,7 +152,7 @@ class Estimator(ABC):
         sample, eta = self.sample, self.eta(estimate)
         if estimate.latent_params is None:
             values, estimate.clear = fit_latent(
-                self.dependence, self.pairs, self.margin, sample.y, eta
+                self.dependence, self.latent_pairs, self.margin, sample.y, eta
             )
             estimate.latent_params = values
         values = estimate.latent_params
@@ -152,7 +162,7 @@ class Estimator(ABC):
                 values,
                 self.dependence,
                 estimate.clear,
-                self.pairs,
+                self.latent_pairs,
                 sample.sites,
                 sample.design,
                 sample.mass,

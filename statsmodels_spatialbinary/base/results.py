@@ -9,13 +9,12 @@ import pandas as pd
 from patsy import DesignInfo
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.stats.contrast import ContrastResults
 
 from .._checks import InferenceWarning, one_of, warn
 from .._compat import PredictionResultsBase, PredictionResultsMean, patsy_engine
 from .._typing import Array
 from ..inference.covariance import Covariance, CovOptions, estimate_covariance
-from ..inference.tests import joint_df
+from ..inference.tests import joint_pvalue
 from ..latent.correlation import Correlation, with_values
 from ..numerics.linalg import equilibrated_eigh
 from ..numerics.parallel import running
@@ -260,8 +259,8 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
         """
         Test linear hypotheses jointly; see statsmodels for the arguments.
 
-        With q constraints, an F test has 2 / (q + 1) of the t intervals' degrees of
-        freedom, which allows for inverting an estimated covariance.
+        With several constraints, the F test's p-value allows for inverting an
+        estimated covariance, and so is larger than that of the plain F distribution.
         """
         if cov_p is None and invcov is None:
             self._require_covariance()
@@ -282,10 +281,14 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
                 df_constraints=df_constraints,
                 scalar=scalar,
             )
-        if not (self.use_t and test.distribution == "F"):
-            return test
-        df_denom = joint_df(self.df_resid_inference, test.df_num)
-        return ContrastResults(F=test.statistic, df_denom=df_denom, df_num=test.df_num)
+        if self.use_t and test.distribution == "F":
+            count = test.df_num
+            chi2 = np.squeeze(test.statistic) * count
+            test.pvalue = np.reshape(
+                joint_pvalue(chi2, count, self.df_resid_inference),
+                np.shape(test.pvalue),
+            )[()]
+        return test
 
     def wald_test_terms(
         self,

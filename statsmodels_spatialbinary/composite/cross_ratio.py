@@ -21,7 +21,8 @@ from ..inference.equations import linear_scores
 from ..latent.correlation import Correlation, Exponential
 from ..latent.margins import Margin
 from ..latent.parameters import to_internal
-from ..space.pairing import PairRule, partners_within
+from ..space.pairing import PairRule, find_pairs, partners_within
+from ..space.pairs import Pairs
 from ..space.windows import Bins
 from .engine import PairLikelihood
 from .estimator import PairwiseEstimator
@@ -111,6 +112,10 @@ class CrossRatioEstimator(PairwiseEstimator):
         )
 
     @cached_property
+    def latent_pairs(self) -> Pairs:
+        return find_pairs(self.sample.sites, PairRule().settled(self.sample.sites))
+
+    @cached_property
     def split(self) -> None:
         return None
 
@@ -120,13 +125,12 @@ class CrossRatioEstimator(PairwiseEstimator):
         if self.asked != PairRule():
             return self.asked
         sites, y = self.sample.sites, self.sample.y
-        longest = min(sites.diameter / 2, 64 * sites.spacing)
+        longest = 2 * sites.spacing
         while (
-            longest > 2 * sites.spacing
-            and partners_within(sites, longest) > _MOST_PARTNERS
+            1.1 * longest < sites.diameter / 2
+            and partners_within(sites, 1.1 * longest) <= _MOST_PARTNERS
         ):
-            longest /= 1.1
-        longest = max(longest, 2 * sites.spacing)
+            longest *= 1.1
         pairs = BinnedPairs.of(sites, longest, 10, most=_LORELOGRAM_PAIRS)
         log_ratio = Curves(pairs, self.margin, 0 * y, 0.0).table_log_ratio(y)
         spent = (log_ratio < np.log(NEGLIGIBLE_RATIO)) & (pairs.table["distance"] > 0)

@@ -1,5 +1,6 @@
 """Maximum pairwise likelihood, for any law."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -45,7 +46,19 @@ class PairwiseEstimator(Estimator):
     ) -> None:
         super().__init__(sample, margin, corr, rule)
         self.pair_weights, self.cluster_effect = pair_weights, cluster_effect
-        self.penalty = Penalty(penalty, sample.basis, self.parameters)
+        self._penalty = Penalty(penalty, sample.basis, self.parameters)
+        self._scalar_penalty = np.ndim(penalty) == 0
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """The penalty. A scalar one follows the scale of the pairs' weights."""
+        if self.pair_weights is None or not self._scalar_penalty:
+            return self._penalty
+        scaled = copy.copy(self._penalty)
+        scaled.matrix = (
+            scaled.matrix * self.likelihood.degrees.sum() / (2 * self.npairs)
+        )
+        return scaled
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -181,7 +194,7 @@ class PairwiseEstimator(Estimator):
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
         likelihood, x = self.likelihood, self.start_coefficients(y, start)
         if start is not None and len(start) > len(x):
-            x = self.internal(start)
+            x = np.append(x, self.internal(start)[len(x) :])
         else:
             x = self.first_guess(y, x)
             if len(self.pairs) > 4 * STARTING_PAIRS:

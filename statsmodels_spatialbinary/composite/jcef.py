@@ -17,7 +17,6 @@ from .._typing import Array
 from ..base.estimator import Estimate
 from ..inference.covariance import model_bins
 from ..inference.simulated import simulate_scores
-from ..inference.tests import joint_df
 from ..inference.window import STEPS, default_window, window_products
 from ..numerics.linalg import equilibrated_eigh
 from ..numerics.solvers import Solution
@@ -159,6 +158,12 @@ def refine(
     ]
     derivatives[0] = derivatives[0] + estimator.penalty.bread(start, published=False)
     whitening = _whitening(variance)
+    if len(whitening) < len(start):
+        pairwise.notes.append(
+            "The moments' variance is singular, so JCEF was not applied: this is the "
+            "pairwise fit."
+        )
+        return pairwise
     whitened = whitening @ np.vstack(derivatives)
     combination, bread = whitened.T @ whitening, whitened.T @ whitened
 
@@ -182,7 +187,7 @@ def refine(
         "combination": (combination, bread),
         "pairwise_params": pairwise.params,
         "weight": weight,
-        "j": (float(residual @ residual), surplus, joint_df(df, surplus)),
+        "j": (float(residual @ residual), surplus, float(df)),
     }
     estimate.statistics |= statistics
     estimate.method = f"JCEF ({weight})"

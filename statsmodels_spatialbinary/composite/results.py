@@ -9,7 +9,7 @@ from .._typing import Array
 from ..base.nesting import nested_coefficients
 from ..base.refusals import refusing
 from ..base.results import SpatialResults
-from ..inference.tests import adjusted_ratio, tail_probability
+from ..inference.tests import adjusted_ratio, joint_pvalue
 from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import running
 
@@ -174,4 +174,4 @@ class CompositeResults(SpatialResults):
                 "parameters, which takes pairs both within and between clusters."
             )
         statistic, df, df_denom = self._estimate.statistics["j"]
-        return ChiSquareTest(statistic, tail_probability(statistic, df, df_denom), df)
+        return ChiSquareTest(statistic, joint_pvalue(statistic, df, df_denom), df)

@@ -14,7 +14,7 @@ from ..base.nesting import nested_coefficients
 from ..base.refusals import refusing
 from ..base.sample import Sample, make_sample
 from ..inference.covariance import COV_TYPES, CovOptions, estimate_covariance
-from ..inference.tests import joint_df, tail_probability
+from ..inference.tests import joint_pvalue
 from ..latent.correlation import Correlation
 from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import running
@@ -118,13 +118,12 @@ class PearsonGEE(SpatialModel, GEE):
             float(step @ definite_inverse(variance) @ step),
             len(constraints),
         )
-        df_denom = covariance.df and joint_df(covariance.df, df)
-        pvalue = tail_probability(statistic, df, df_denom)
+        pvalue = joint_pvalue(statistic, df, covariance.df)
         return {
             "statistic": statistic,
             "df": df,
             "p-value": pvalue,
-            "df_denom": df_denom,
+            "df_denom": covariance.df,
         }
 
 

@@ -141,10 +141,16 @@ def model_bins(equations: Equations) -> Bins:
 
 
 def _model(equations: Equations, scale: Array, options: CovOptions) -> Covariance:
-    variance = simulate_scores(equations, model_bins(equations), options.seed).variance
+    simulated = simulate_scores(equations, model_bins(equations), options.seed)
     step = equations.inverse_bread()
-    matrix = scale @ make_definite(step @ variance @ step.T) @ scale.T
-    return Covariance(matrix, "model", "model-based sandwich")
+    matrix = scale @ make_definite(step @ simulated.variance @ step.T) @ scale.T
+    noisy = simulated.precision < 300
+    return Covariance(
+        matrix,
+        "model",
+        "model-based sandwich",
+        float(simulated.precision) if noisy else None,
+    )
 
 
 def _bootstrap(
@@ -188,5 +194,6 @@ def _range_warnings(equations: Equations) -> list[str]:
         f"The range is too long for the region: dependence reaches {distance:.4g}, so "
         f"the data amount to about {patches:.0f} independent patches. Under any "
         "cov_type, intervals for the intercept and for smooth covariates may be too "
-        "short. Model the trend with covariates, or sample a larger region."
+        "short. Model the trend with covariates, or sample a larger region. If the "
+        "pairs are much shorter than the range, raise max_dist."
     ]

@@ -60,7 +60,9 @@ def simulate_scores(equations: Equations, bins: Bins, seed: Any) -> SimulatedSco
     affordable = min(
         _WORK / equations.draw_cost, _STORED_SCORES / (len(bins) * equations.size)
     )
-    count = int(max(_FEWEST_DRAWS, min(wanted, affordable) // 16 * 16 - 1))
+    # Whatever it costs, the variance must be of full rank and usably precise.
+    needed = max(_FEWEST_DRAWS, max(100, 6 * equations.size) / worth)
+    count = int(max(np.ceil(needed), min(wanted, affordable) // 16 * 16 - 1))
 
     responses = latent.draw(count + 1, seed, exact=False)
     responses[:, 0] = equations.y

@@ -7,14 +7,17 @@ from .._typing import Array
 from ..numerics.linalg import make_definite
 
 
-def joint_df(df: float, constraints: float) -> float:
+def joint_pvalue(statistic: float, constraints: int, df: float | None) -> float:
     """
-    Return the denominator degrees of freedom of an F test of several constraints.
+    Return the p-value of a Wald-type chi-square whose covariance has ``df``.
 
-    Inverting a noisy covariance inflates a Wald statistic as in Hotelling's T^2.
-    An F distribution with these degrees of freedom has the same mean.
+    Inverting a noisy covariance inflates the statistic by about (q - 1) / df, as in
+    Hotelling's T^2. A window estimate has full rank, so the factor stays finite for
+    any q.
     """
-    return 2 * df / (constraints + 1)
+    excess = 0.0 if df is None else min((constraints - 1) / df, 3)
+    inflation = (np.exp(excess) + 1 + excess) / 2
+    return tail_probability(statistic / inflation, constraints, df)
 
 
 def tail_probability(statistic: float, df_num: float, df_denom: float | None) -> float:

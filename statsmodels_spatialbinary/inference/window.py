@@ -29,12 +29,16 @@ def default_window(equations: Equations) -> Array:
     """Return a window that spans the dependence, and fits the region several times."""
     sites = equations.sites
     dimension = sites.dimension
+    places, spacing = len(sites.first), sites.spacing
+    if sites.lattice is None:  # in clumps, nearest neighbours understate the scale
+        area = np.prod(np.sort(sites.extent)[-dimension:])
+        spacing = max(spacing, (area / places) ** (1 / dimension) / 1.5)
     # The rate at which the best window grows with the number of sites.
-    growth = 1.25 * sites.spacing * len(sites.first) ** (1 / (dimension + 2))
+    growth = 1.25 * spacing * places ** (1 / (dimension + 2))
     side = max(growth, equations.latent.reach(0.02) + equations.reach / 2)
     side = min(side, sites.extent.max() / 2)
     size = np.full(len(sites.extent), side)
-    for _ in range(30):
+    for _ in range(150):
         if effective_tiles(sites, size, equations.mass) >= _FEWEST_TILES:
             break
         if size[0] < 1.25 * sites.spacing:

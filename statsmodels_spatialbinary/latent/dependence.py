@@ -127,8 +127,9 @@ class Dependence:
         base = self.neutral
         ranges = [base["range"]]
         if "range" in self.names:
+            span = 2 * max(pairs.longest, self.spacing) / self.spacing
             ranges = list(
-                np.geomspace(self.spacing / 2, max(pairs.reach, self.spacing), 5)
+                self.spacing / 2 * np.geomspace(1, span, max(5, int(np.log(span))))
             )
         turns: list[dict[str, float]] = [{}]
         if "angle" in self.names:
@@ -143,8 +144,8 @@ class Dependence:
         if not clear and "sill" in self.names:
             return [
                 "No spatial dependence is detected: the correlation is near its "
-                "boundary of zero, where sill and range are not identified. The "
-                "coefficients are unaffected."
+                "boundary of zero, where sill and range are not identified. The errors "
+                "are close to those for independent data."
             ]
         notes = []
         for p in self.parameters:

@@ -116,7 +116,8 @@ def fit_pairs(
         return add_up(run_tasks(_tile_sums, tasks, "dependence"))
 
     box = box_of(dependence.parameters)
-    return maximize(objective, start, box, len(pairs), maxiter, tolerance, polish=True)
+    terms = len(pairs) * (1.0 if pairs.weight is None else pairs.weight.mean())
+    return maximize(objective, start, box, terms, maxiter, tolerance, polish=True)
 
 
 def _probit_kernel(

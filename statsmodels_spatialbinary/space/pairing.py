@@ -12,21 +12,28 @@ from .._limits import enforce
 from .._typing import Array
 from ..numerics.parallel import run_tasks, slices
 from ..numerics.ragged import expand
-from .pairs import LatticePairs, ListedPairs, Pairs
+from .pairs import LatticePairs, ListedPairs, Pairs, fixed_subset
 from .sites import Sites
 
 # Default numbers of partners. On a square lattice, 80 are the cells within 5.
 _LATTICE_PARTNERS = {1: 20, 2: 80, 3: 80}
 _NEAREST_LOCATIONS = 30
+_FAR_NEIGHBORS = 16
 _MOST_PARTNERS = 120
 
 
 @dataclass(frozen=True)
 class PairRule:
-    """Pairs within ``max_dist``, or of each location with its nearest ``neighbors``."""
+    """
+    Pairs within ``max_dist``, or of each location with its nearest ``neighbors``.
+
+    ``far`` adds the neighbours among thinned locations. Those reach from one clump
+    of sites to the next, without which the range could not be estimated.
+    """
 
     max_dist: float | None = None
     neighbors: int | None = None
+    far: bool = False
 
     def __post_init__(self) -> None:
         if self.max_dist is not None and self.neighbors is not None:
@@ -46,12 +53,12 @@ class PairRule:
             return PairRule(float(distances[: partners // 2][-1]))
         crowd = (sites.counts**2).sum() / len(sites)
         nearest = np.clip(_MOST_PARTNERS // crowd, 4, _NEAREST_LOCATIONS)
-        return PairRule(neighbors=int(nearest))
+        return PairRule(neighbors=int(nearest), far=bool(nearest == _NEAREST_LOCATIONS))
 
     def describe(self) -> str:
         """Say in a few words what the rule is."""
         if self.max_dist is None:
-            return f"{self.neighbors} neighbors"
+            return f"{self.neighbors} neighbors" + ", some far" * self.far
         return f"max_dist {self.max_dist:.5g}"
 
 
@@ -113,9 +120,9 @@ def _members(a: Array, b: Array, first: Array, counts: Array) -> tuple[Array, Ar
     return first[a][link] + down, first[b][link] + across
 
 
-def _nearest(sites: Sites, neighbors: int) -> tuple[Array, Array]:
+def _nearest(sites: Sites, neighbors: int, among: Array) -> tuple[Array, Array]:
     """Link each location to its nearest others, and to any tied with the last."""
-    points = sites.snap(sites.points[sites.first])
+    points = sites.snap(sites.points[sites.first[among]])
     tree, count = cKDTree(points, balanced_tree=False), len(points)
     neighbors = min(neighbors, count - 1)
     spare = 1 if sites.lattice is None else 8 * sites.dimension
@@ -127,7 +134,7 @@ def _nearest(sites: Sites, neighbors: int) -> tuple[Array, Array]:
         return np.broadcast_to(own, keep.shape)[keep], found[keep].astype(np.int32)
 
     links = run_tasks(search, [(s,) for s in slices(count, 2**14)], "pairs")
-    a, b = (np.concatenate(side) for side in zip(*links))
+    a, b = (among.astype(np.int32)[np.concatenate(side)] for side in zip(*links))
     return a, b
 
 
@@ -171,7 +178,14 @@ def find_pairs(
             assert rule.neighbors is not None
             count = len(sites.first) * min(rule.neighbors, len(sites.first)) / 2
             _refuse_excess("max_pairs", count, cause)
-            a, b = _nearest(sites, rule.neighbors)
+            places = len(sites.first)
+            links = [_nearest(sites, rule.neighbors, np.arange(places))]
+            for kept in (places // 8, places // 64) if rule.far else ():
+                if kept > _FAR_NEIGHBORS:
+                    links.append(
+                        _nearest(sites, _FAR_NEIGHBORS, fixed_subset(places, kept))
+                    )
+            a, b = map(np.concatenate, zip(*links))
         i, j = _linked(sites, a, b, cause)
         if groups is not None:
             order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)

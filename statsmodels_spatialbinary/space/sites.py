@@ -114,7 +114,11 @@ class Sites:
         if self.lattice is not None and self.filled > 0.3:
             return float(self.lattice.spacing.min())
         probes = self.tree.data[:: 1 + len(self.first) // 20_000]
-        typical = np.median(self.tree.query(probes, k=2)[0][:, 1])
+        nearest = np.median(
+            self.tree.query(probes, k=min(5, len(self.first)))[0], axis=0
+        )
+        # Sites may come in twins, whose gap says nothing of the design.
+        typical = max(nearest[1], nearest[-1] / 5)
         return float(max(typical, 1e-9 * self.diameter))
 
     def reach(self, distance: float) -> float:
