@@ -58,21 +58,22 @@ class PearsonEstimator(Estimator):
             self.working, Independent
         )
         inner = Solution(np.zeros(len(dependence.parameters)), np.nan, True, 0)
-        warm = False
+        rounds = 0
 
         def equations(x: Array) -> tuple[Array, Array]:
-            nonlocal inner, warm
+            nonlocal inner, rounds
             eta = sample.eta(x)
             if not self.margin.feasible(eta):
                 return np.full(len(x), np.nan), np.eye(len(x))
             if alternate:
-                threshold, previous = (
-                    self.margin.threshold(eta),
-                    inner.x if warm else None,
+                # Early rounds need no precision, as the coefficients still move.
+                tolerance, previous = (
+                    max(1e-9 / 10**rounds, 1e-15),
+                    inner.x if rounds else None,
                 )
-                inner, warm = (
-                    fit_differences(dependence, self.pairs, y, threshold, previous),
-                    True,
+                threshold, rounds = self.margin.threshold(eta), rounds + 1
+                inner = fit_differences(
+                    dependence, self.pairs, y, threshold, previous, tolerance
                 )
             moments, design, solved = self._weights(eta, dependence.values(inner.x))
             return moments.residual(y) @ solved, solved.T @ design

@@ -70,6 +70,7 @@ def fit_differences(
     y: Array,
     threshold: Array,
     start: Array | None = None,
+    tolerance: float = 1e-14,
 ) -> Solution:
     """
     Solve the squared-difference equation for the working correlation.
@@ -88,7 +89,9 @@ def fit_differences(
             start = fit_pairs(
                 _difference_kernel, dependence, few, per_site, start, 20, 1e-8
             ).x
-    return fit_pairs(_difference_kernel, dependence, pairs, per_site, start)
+    return fit_pairs(
+        _difference_kernel, dependence, pairs, per_site, start, 100, tolerance
+    )
 
 
 def binary_margin(margin: object, model: str) -> Bernoulli:

@@ -143,9 +143,8 @@ class Dependence:
             return []
         if not clear and "sill" in self.names:
             return [
-                "No spatial dependence is detected: the correlation is near its "
-                "boundary of zero, where sill and range are not identified. The errors "
-                "are close to those for independent data."
+                "No spatial dependence is detected: the data are consistent with the "
+                "boundary of zero correlation, where sill and range are not identified."
             ]
         notes = []
         for p in self.parameters:

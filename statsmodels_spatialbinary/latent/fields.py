@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
+from scipy.spatial import distance
 
 from .._typing import Array
 from ..numerics.parallel import slices
@@ -53,17 +55,19 @@ class Field(ABC):
 class CholeskyField(Field):
     """Draws from the dense factor of the correlation matrix."""
 
-    def __init__(
-        self, points: Array, corr: Correlation, share: float, exact: bool
-    ) -> None:
+    def __init__(self, points: Array, corr: Any, share: float, exact: bool) -> None:
         self.share, self.exact, self.batch = share, exact, 64
-        matrix = np.empty((len(points), len(points)))
-        for part in slices(len(points), 2**16 / len(points)):
-            lag = points.T[:, part, None] - points.T[:, None, :]
-            matrix[part] = share * shape_at(corr, lag)
+        points, matrix = (
+            isometric(corr, points) / corr.range,
+            np.zeros((len(points),) * 2),
+        )
+        for part in slices(len(points), 2**16 / len(points)):  # the lower triangle
+            h = distance.cdist(points[part], points[: part.stop])
+            matrix[part, : part.stop] = share * corr.shape(h)
         np.fill_diagonal(matrix, 1 + _JITTER)
-        self.factor = np.linalg.cholesky(matrix).astype(float if exact else np.float32)
-        self.factor[np.abs(self.factor) < 1e-20] = 0  # subnormal numbers are slow
+        upper = linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False)
+        self.factor = upper.T.astype(float if exact else np.float32)
+        self.factor *= np.abs(self.factor) > 1e-20  # subnormal numbers are slow
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.factor @ normals(rng, (len(self.factor), count), self.exact)

@@ -173,19 +173,25 @@ def find_root(
             return Solution(box.clip(x + step), np.nan, True, iteration + 1)
         previous = gain
         history = [*history[-3:], (x, step)] if gain < 1e-3 * terms else []
-        move = _extrapolate(history, information, length) if history[1:] else None
-        if move is None or move @ score <= 0 or np.any(np.abs(move) > box.max_step):
-            move = length * step
-        for _ in range(_HALVINGS):
-            moved = box.clip(x + move)
+        move = length * step
+        if len(history) > 1:
+            leap = box.clip(x + _extrapolate(history, information, length)) - x
+            sound = leap @ score > 0.1 * (move @ score) and np.all(
+                np.abs(leap) <= box.max_step
+            )
+            move, history = (leap, history) if sound else (move, history[-1:])
+        for halving in range(_HALVINGS):
+            moved = box.clip(x + move / 2**halving)
             trial = equations(moved)
             # The equations, read along the move, may reverse but not grow.
-            if trial[0] @ (moved - x) >= -0.8 * abs(score @ (moved - x)):
+            remaining = trial[0] @ (moved - x) / max(score @ (moved - x), 1e-300)
+            if remaining >= -0.8:
                 break
-            length = max(length / 2, 1 / 16)
-            move = move / 2
         else:
             break
+        length = np.clip(
+            length * (2.0 if remaining > 0.5 else 1.0) / 2**halving, 1 / 16, 1
+        )
         x, (score, information) = moved, trial
     return Solution(x, np.nan, gain <= tolerance * terms, iteration)
 

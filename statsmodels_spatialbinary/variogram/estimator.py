@@ -283,7 +283,11 @@ class VariogramEstimator(Estimator):
     def _check_plateau(self, estimate: Estimate) -> None:
         longest = min(self.radius, self.sample.sites.diameter)
         scale = estimate.dep_params["range"]
-        if "range" in self.dependence.names and estimate.clear and scale > 3 * longest:
+        if (
+            "range" in self.dependence.names
+            and (estimate.clear or estimate.dep_params["sill"] > 0.5)
+            and scale > (3 if estimate.converged else 0.5) * longest
+        ):
             estimate.converged &= scale < 3 * self.sample.sites.diameter
             (estimate.notes if estimate.converged else estimate.warnings).append(
                 f"The variogram has no plateau within {longest:.4g}: range and scale "

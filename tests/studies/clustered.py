@@ -63,7 +63,7 @@ def one(seed, family):
         **options,
     )
     methods = {
-        "pairwise": {"method": "pairwise"},
+        "pairwise": {"method": "pairwise", "cov_type": "none"},
         "jcef": {},
         "jcef, subsample": {"weight": "subsample", "cov_type": "none"},
     }
@@ -91,7 +91,7 @@ if __name__ == "__main__":
             shown = table[key].unstack()[list(TRUTH)].round(3)
             print(
                 key,
-                shown if key == "rmse" else shown.loc[["pairwise", "jcef"]],
+                shown if key == "rmse" else shown.loc[["jcef"]],
                 sep="\n",
             )
         print(
