@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from designs import exponential, lattice, parser, replicate
-from scipy.special import logit, ndtr
+from scipy import special
 
 import statsmodels_spatialbinary as sb
 
@@ -28,7 +28,9 @@ NAMES = ["intercept", "slope", "sill", "rho"]
 def one(seed, sill, rho):
     rng, coords = np.random.default_rng(seed), lattice(24, 24)
     exog = np.column_stack([np.ones(576), rng.uniform(-1, 1, 576)])
-    y = sb.simulate(ndtr(exog @ [-0.5, 0.75]), coords, exponential(sill, rho), rng=rng)
+    y = sb.simulate(
+        special.ndtr(exog @ [-0.5, 0.75]), coords, exponential(sill, rho), rng=rng
+    )
     fit = sb.PairwiseProbit(y, exog, coords, max_dist=5).fit(
         window=10, calibrate=False, n_jobs=1
     )
@@ -39,7 +41,7 @@ def one(seed, sill, rho):
     columns = (
         NAMES,
         [*beta, sill, rho],
-        [*beta, logit(sigma), logit(rho)],
+        [*beta, special.logit(sigma), special.logit(rho)],
         fit.bse * slopes,
     )
     return [
