@@ -9,7 +9,7 @@ from . import datasets
 from ._checks import DataWarning, InferenceWarning, LimitError, SeparationError
 from ._limits import limits
 from .base.functions import simulate, window_cov
-from .base.model import formula_interface as _formula_interface
+from .base.interface import formula_interface as _formula_interface
 from .base.raw import (
     ROCCurve,
     distance_weighted_average,

@@ -1,13 +1,12 @@
-"""Diagnostics of a fit, as tidy frames and as plots."""
+"""Diagnostics of a fit, as tidy frames."""
 
-import importlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import DEFAULT_SEED, as_seed, one_of, positive, whole
+from .._checks import DEFAULT_SEED, as_seed, positive, whole
 from .._typing import Array
 from ..diagnostics.binned import MOST_PAIRS, BinnedPairs
 from ..diagnostics.curves import (
@@ -23,13 +22,6 @@ from ..latent.dependence import Dependence
 from ..numerics.parallel import running
 from ..numerics.ragged import label_rows
 from ..space.windows import checked_window
-
-_ENVELOPE_DRAWS = 39
-
-
-def graphics() -> Any:
-    """Import the plots, which need the optional matplotlib, on first use."""
-    return importlib.import_module("..graphics", __package__)
 
 
 class Exploring:
@@ -313,128 +305,6 @@ class Exploring:
                 }
                 tables.append(pd.DataFrame(columns))
         return pd.concat(tables, ignore_index=True)
-
-    def _plot_curve(self, name: str, ax: Any, options: dict[str, Any]) -> Any:
-        table = getattr(self, name)(**{"nsim": _ENVELOPE_DRAWS, **options})
-        return graphics().curves.draw(name, table, self.model, ax)
-
-    def plot_correlogram(self, ax: Any = None, **options: Any) -> Any:
-        """
-        Plot `correlogram`, with the fitted curve and a simulation envelope.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-            Where to draw; by default in a new figure.
-        **options
-            Passed to `correlogram`; ``nsim`` is 39 unless given.
-
-        Returns
-        -------
-        Figure
-        """
-        return self._plot_curve("correlogram", ax, options)
-
-    def plot_lorelogram(self, ax: Any = None, **options: Any) -> Any:
-        """Plot `lorelogram`, as `plot_correlogram` does."""
-        return self._plot_curve("lorelogram", ax, options)
-
-    def plot_variogram(self, ax: Any = None, **options: Any) -> Any:
-        """Plot `variogram`, as `plot_correlogram` does."""
-        return self._plot_curve("variogram", ax, options)
-
-    def plot_window_sensitivity(self, ax: Any = None, **options: Any) -> Any:
-        """
-        Plot the coefficients' relative standard errors against the size of window.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-            Where to draw; by default in a new figure.
-        **options
-            Passed to `window_sensitivity`.
-
-        Returns
-        -------
-        Figure
-        """
-        return graphics().curves.window_sensitivity(
-            self.window_sensitivity(**options), self, ax
-        )
-
-    def plot_map(self, values: Any = "fitted", ax: Any = None) -> Any:
-        """
-        Map one value per row: as an image on a lattice, and as points off it.
-
-        Parameters
-        ----------
-        values : {"fitted", "observed", "residual"} or array_like, default "fitted"
-            What to show. Rows at one place are averaged.
-        ax : Axes, optional
-            Where to draw; by default in a new figure.
-
-        Returns
-        -------
-        Figure
-        """
-        if isinstance(values, str):
-            one_of(values, "values", ["fitted", "observed", "residual"])
-        return graphics().maps.values_map(self, values, ax)
-
-    def plot_effect(
-        self,
-        variable: str,
-        ax: Any = None,
-        *,
-        by: str | None = None,
-        at: dict[str, Any] | None = None,
-        alpha: float = 0.05,
-    ) -> Any:
-        """
-        Plot the marginal mean against one variable, with a pointwise confidence band.
-
-        Other numeric columns are held at their means, and categories at the
-        commonest level.
-
-        Parameters
-        ----------
-        variable : str
-            A column of the data.
-        ax : Axes, optional
-            Where to draw; by default in a new figure.
-        by : str, optional
-            Draw a curve for each level, or for three quantiles, of this column.
-        at : dict, optional
-            Values at which to hold other columns. A list for ``by`` picks its curves.
-        alpha : float, default 0.05
-            One minus the level of the band.
-
-        Returns
-        -------
-        Figure
-        """
-        return graphics().effects.effect_curves(self, variable, by, at or {}, alpha, ax)
-
-    def plot_diagnostics(self, ax: Any = None) -> Any:
-        """
-        Draw an overview: three maps, two dependence curves and the window sensitivity.
-
-        Parameters
-        ----------
-        ax : array of Axes, optional
-            Six axes; by default in a new figure.
-
-        Returns
-        -------
-        Figure
-        """
-        axes = graphics().style.panels(ax)
-        for values, panel in zip(("observed", "fitted", "residual"), axes):
-            self.plot_map(values, panel)
-        self.plot_correlogram(axes[3])
-        planar = self.model._estimator.sample.sites.dimension > 1
-        self.plot_variogram(axes[4], directions=4 if planar else None, nsim=0)
-        return self.plot_window_sensitivity(axes[5])
 
 
 def by_direction(table: pd.DataFrame) -> pd.DataFrame:

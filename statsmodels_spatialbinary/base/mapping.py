@@ -1,4 +1,4 @@
-"""From a fit to maps: simulation, smoothing, prediction and their validation."""
+"""From a fit to maps: simulation, smoothing and prediction at new sites."""
 
 from typing import Any
 
@@ -6,16 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._checks import DEFAULT_SEED, DataWarning, as_seed, one_of, positive, warn, whole
+from .._checks import DataWarning, as_seed, one_of, positive, warn, whole
 from .._typing import Array
-from ..diagnostics.scores import forecast_scores
 from ..latent.correlation import Correlation
 from ..latent.kriging import expected_response, posterior_field
 from ..latent.model import LatentModel
 from ..latent.modes import posterior_modes
 from ..numerics.parallel import running
-from ..numerics.ragged import label_rows
-from .exploring import graphics
 from .frames import aligned
 from .newdata import read_new
 
@@ -26,7 +23,6 @@ class Mapping:
     model: Any
     params: Array
     _estimate: Any
-    _cov_options: Any
 
     def _latent(self) -> LatentModel:
         with running():
@@ -254,98 +250,6 @@ class Mapping:
             )
         return pd.DataFrame(values, index, ["mean", "latent_mean", "latent_se"])
 
-    def _folds(self, folds: Any, method: str, block_size: Any, rng: Any) -> Array:
-        sample, index = self.model._estimator.sample, self.model._inputs.index
-        if np.ndim(folds) == 1:
-            return pd.factorize(aligned(folds, index, "folds"), sort=True)[0]
-        count, sites = whole(folds, "folds", 2), sample.sites
-        units = sites.location
-        if (
-            one_of(method, "method", ["random", "blocks"]) == "blocks"
-            or block_size is not None
-        ):
-            if block_size is None:
-                block_size = (
-                    sites.extent.max()
-                    * 1.001
-                    / np.ceil((5 * count) ** (1 / sites.dimension))
-                )
-            units = label_rows(sites.tiles(sites.sizes(block_size, "block_size")))[0]
-        if units.max() + 1 < count:
-            raise ValueError(
-                f"folds={count} exceeds the {units.max() + 1} locations or blocks. Use "
-                "fewer folds, or a smaller block_size."
-            )
-        return (
-            np.random.default_rng(as_seed(rng)).permutation(units.max() + 1) % count
-        )[units][sample.unit]
-
-    def cross_validate(
-        self,
-        folds: Any = 5,
-        method: str = "random",
-        *,
-        block_size: Any = None,
-        neighbors: int | None = None,
-        rng: Any = DEFAULT_SEED,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """
-        Score `krige` and the marginal mean on held-out rows, refitting for each fold.
-
-        Parameters
-        ----------
-        folds : int or array_like, default 5
-            The number of folds, or the fold of each row used.
-        method : {"random", "blocks"}, default "random"
-            Deal out locations, which measures interpolation, or whole tiles, which
-            measures prediction into gaps. Rows at one location stay together.
-        block_size : float or sequence of float, optional
-            The tiles' size; by default there are about five for each fold.
-        neighbors : int, optional
-            As for `krige`.
-        rng, n_jobs, progress
-            As for ``fit``.
-
-        Returns
-        -------
-        DataFrame
-            Rows "kriging" and "marginal", with ``brier``, ``log_loss`` and ``auc``
-            for binary data, and otherwise ``rmse`` and ``mae``.
-        """
-        model, inputs = self.model, self.model._inputs
-        fold = self._folds(folds, method, block_size, rng)
-        if fold.min() < 0 or fold.max() < 1:
-            raise ValueError(
-                "folds must give every row a label, and have at least two."
-            )
-        options = model._cov_options("none", None, True, 2, self._cov_options.seed)
-        kriged, marginal = np.empty((2, len(fold)))
-        with running(n_jobs, progress):
-            for k in range(fold.max() + 1):
-                held = inputs.take(fold == k)
-                try:
-                    fit = model._like(inputs.take(fold != k))._refit_like(
-                        self._estimate, options
-                    )
-                except ValueError as error:
-                    raise ValueError(
-                        f"The fit without fold {k} failed; use more folds. {error}"
-                    ) from error
-                eta = model.predict(
-                    fit.params, held.exog, held.exposure, held.offset, "linear"
-                )
-                marginal[fold == k] = model._margin.mean(eta)
-                kriged[fold == k] = fit._krige(
-                    eta, held.coords, held.groups, neighbors
-                )[:, 0]
-        scores = [
-            forecast_scores(x, inputs.y, inputs.trials, model._margin.binary)
-            for x in (kriged, marginal)
-        ]
-        return pd.DataFrame(scores, index=["kriging", "marginal"])
-
     def to_xarray(self, values: Any = None) -> Any:
         """
         Put one value per row back on the grid of the Dataset that was fitted.
@@ -379,32 +283,3 @@ class Mapping:
         result = values.to_xarray()
         fitted_grid = all(np.isin(result[k], v).all() for k, v in recipe.grid.items())
         return result.reindex(recipe.grid) if fitted_grid else result
-
-    def plot_risk_map(
-        self,
-        ax: Any = None,
-        *,
-        risk: Any = None,
-        outcome: Any = None,
-        sensitivity: Any = (0.8, 0.9),
-    ) -> Any:
-        """
-        Map a risk surface, with the contours that reach chosen sensitivities.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-            Where to draw; by default in a new figure.
-        risk : array_like, optional
-            One value per row; by default `smoothed_probability`.
-        outcome : array_like, optional
-            Later binary outcomes at the same rows. Without them there are no contours.
-        sensitivity : float or sequence of float, default (0.8, 0.9)
-            The shares of the events in ``outcome`` that the contours should enclose.
-
-        Returns
-        -------
-        Figure
-        """
-        risk = self.smoothed_probability() if risk is None else risk
-        return graphics().maps.risk_map(self, risk, outcome, sensitivity, ax)

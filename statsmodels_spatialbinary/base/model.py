@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from textwrap import dedent
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -32,39 +31,11 @@ from .inputs import (
     read_arrays,
     total_offset,
 )
+from .interface import completed_doc
 from .recipe import Recipe
 from .refusals import refusing
 
 M = TypeVar("M", bound="SpatialModel")
-
-_COMMON_DOC = """\
-    lonlat : bool, default False
-        Whether ``coords`` are longitude and latitude in degrees. Every length is
-        then in km; otherwise lengths are in the units of the coordinates.
-    offset : array_like or str, optional
-        Added to the linear predictor.
-    subset : array_like, optional
-        A boolean mask, or the index labels, of the rows to use.
-    missing : {"drop", "raise"}, default "drop"
-        What to do with rows that lack a value."""
-_ARRAY_DOC = """\
-    endog : array_like
-        The response. A binary one may be 0/1, boolean, or labels such as yes/no.
-    exog : array_like
-        The regressors, including any constant.
-    coords : array_like
-        One to three columns of coordinates, or a GeoSeries. Here and in the
-        options, pandas objects are matched by index and arrays by position."""
-_FORMULA_DOC = """\
-    formula : str
-        A patsy formula. A binary response may be 0/1, boolean, or labels such as
-        yes/no.
-    data : DataFrame
-        A pandas, GeoPandas or polars frame, or an xarray Dataset.
-    coords : list of str or array_like
-        One to three column names, or the coordinates themselves; by default the
-        geometry of a GeoDataFrame. Here and in the options, pandas objects are
-        matched by index and arrays by position."""
 
 
 @refusing("fit_regularized fit_constrained", "Use fit.")
@@ -81,8 +52,7 @@ class SpatialModel:
     def __init_subclass__(cls) -> None:
         storage.register(cls)
         if cls.__doc__:
-            for mark, text in (("{data}", _ARRAY_DOC), ("{common}", _COMMON_DOC)):
-                cls.__doc__ = cls.__doc__.replace(mark, text.lstrip())
+            cls.__doc__ = completed_doc(cls.__doc__)
 
     def _read(self, arguments: dict[str, Any], takes_trials: bool = False) -> None:
         """Set the model up from the ``locals()`` of its constructor."""
@@ -435,25 +405,3 @@ class SpatialModel:
         eta = exog @ np.asarray(params)[: len(inputs.exog_names)]
         eta = eta + total_offset(len(eta), **given)
         return eta if which == "linear" else self._margin.mean(eta)
-
-
-def formula_interface(cls: type[M], name: str) -> Callable[..., M]:
-    """Return ``cls.from_formula`` as a function with the class's options and manual."""
-
-    def create(formula: str, data: Any, coords: Any = None, **options: Any) -> M:
-        return cls.from_formula(formula, data, coords, **options)
-
-    leading = list(inspect.signature(create).parameters.values())[:3]
-    own = list(inspect.signature(cls.__init__).parameters.values())[4:]
-    vars(create)["__signature__"] = inspect.Signature(
-        leading + own, return_annotation=cls
-    )
-    manual = inspect.cleandoc(cls.__doc__ or "")
-    manual = manual.replace(dedent(_ARRAY_DOC), dedent(_FORMULA_DOC))
-    returns = (
-        f"Returns\n-------\n{cls.__name__}\n    The unfitted model.\n\nNotes\n-----"
-    )
-    create.__doc__ = manual.replace("Notes\n-----", returns)
-    create.__name__ = create.__qualname__ = name
-    create.__module__ = __name__.partition(".")[0]
-    return create

@@ -16,9 +16,10 @@ from ..latent.correlation import Correlation, checked
 from ..latent.margins import Bernoulli, Gaussian, Margin
 from ..numerics.parallel import running
 from ..space.sites import Sites, locate
-from .exploring import by_direction, graphics, with_least_squares
+from .exploring import by_direction, with_least_squares
 from .frames import numbers
 from .inputs import Inputs, one_column, read_arrays
+from .plotting import graphics
 from .response import check_response, read_response
 
 # With the identity link, the linear predictor is the mean.

@@ -6,26 +6,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from patsy import DesignInfo
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from .._checks import InferenceWarning, one_of, warn
-from .._compat import PredictionResultsBase, PredictionResultsMean, patsy_engine
+from .._checks import InferenceWarning, warn
 from .._typing import Array
 from ..inference.covariance import Covariance, CovOptions, estimate_covariance
-from ..inference.tests import joint_pvalue
 from ..latent.correlation import Correlation, with_values
-from ..numerics.linalg import equilibrated_eigh
 from ..numerics.parallel import running
 from ..space.blocks import describe_size
 from . import storage
-from .effects import MarginalEffects
 from .estimator import Estimate
 from .exploring import Exploring
 from .mapping import Mapping
-from .newdata import read_new
+from .plotting import Plotting
+from .predicting import Predicting
 from .summary import Summary, Summary2, estimates_table
+from .testing import Testing
+from .validating import Validating
 
 
 class SpatialResultsWrapper(LikelihoodResultsWrapper):
@@ -50,13 +48,15 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
         return load, (*arguments[:-1], True)
 
 
-class _MeanPrediction(PredictionResultsMean):
-    def conf_int(self, *args: Any, **kwargs: Any) -> Array:
-        with np.errstate(all="ignore"):  # a decreasing link swaps the limits
-            return np.sort(super().conf_int(*args, **kwargs), axis=1)
-
-
-class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
+class SpatialResults(
+    Testing,
+    Predicting,
+    Mapping,
+    Validating,
+    Exploring,
+    Plotting,
+    LikelihoodModelResults,
+):
     """
     The results of any model in the package.
 
@@ -229,93 +229,6 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
             limits[k] = parameter.interval(self.params[k], half[k])
         return limits
 
-    def _require_covariance(self) -> None:
-        if self.cov_type == "none":
-            raise ValueError(
-                'This needs standard errors, and the fit has cov_type="none". Call '
-                "get_robustcov_results() first."
-            )
-
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> Any:
-        """Test linear hypotheses one by one; see statsmodels for the arguments."""
-        if cov_p is None:
-            self._require_covariance()
-        with patsy_engine():
-            return LikelihoodModelResults.t_test(
-                self, r_matrix, cov_p=cov_p, use_t=use_t
-            )
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """
-        Test linear hypotheses jointly; see statsmodels for the arguments.
-
-        With several constraints, the F test's p-value allows for inverting an
-        estimated covariance, and so is larger than that of the plain F distribution.
-        """
-        if cov_p is None and invcov is None:
-            self._require_covariance()
-        constraint = DesignInfo(self.model.data.param_names).linear_constraint(r_matrix)
-        if invcov is None:
-            # statsmodels' pseudo-inverse loses constraints that are on a small scale.
-            cov = self.cov_params(r_matrix=constraint.coefs, cov_p=cov_p)
-            scale, values, vectors = equilibrated_eigh(cov)
-            root = (vectors / scale[:, None])[:, values > 1e-13]
-            invcov = root / values[values > 1e-13] @ root.T
-            df_constraints = df_constraints or root.shape[1]
-        with patsy_engine():
-            test = LikelihoodModelResults.wald_test(
-                self,
-                (constraint.coefs, constraint.constants),
-                invcov=invcov,
-                use_f=use_f,
-                df_constraints=df_constraints,
-                scalar=scalar,
-            )
-        if self.use_t and test.distribution == "F":
-            count = test.df_num
-            chi2 = np.squeeze(test.statistic) * count
-            test.pvalue = np.reshape(
-                joint_pvalue(chi2, count, self.df_resid_inference),
-                np.shape(test.pvalue),
-            )[()]
-        return test
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test each term of the formula; see statsmodels for the arguments."""
-        with patsy_engine():
-            return LikelihoodModelResults.wald_test_terms(
-                self, skip_single, extra_constraints, combine_terms, scalar
-            )
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str = "hs",
-        alpha: float = 0.05,
-        factor_labels: Any = None,
-    ) -> Any:
-        """Compare the levels of a factor; see statsmodels for the arguments."""
-        with patsy_engine():
-            return LikelihoodModelResults.t_test_pairwise(
-                self, term_name, method, alpha, factor_labels
-            )
-
     @property
     def fittedvalues(self) -> Array:
         """The marginal means."""
@@ -346,116 +259,6 @@ class SpatialResults(Mapping, Exploring, LikelihoodModelResults):
     def pearson_chi2(self) -> float:
         """The sum of the squared Pearson residuals."""
         return float(np.sum(self.resid_pearson**2))
-
-    def predict(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-    ) -> Any:
-        """
-        Return the marginal mean, which ignores nearby responses; compare `krige`.
-
-        Parameters
-        ----------
-        exog : DataFrame or array_like, optional
-            New rows; by default the model's own. Incomplete rows give NaN.
-        transform : bool, default True
-            Whether to pass ``exog`` through the model's formula.
-        offset, exposure : array_like or str, optional
-            By default from the column that the model used.
-        which : {"mean", "linear"}, default "mean"
-            The mean, or the linear predictor.
-
-        Returns
-        -------
-        Series
-            With the index of ``exog``; an array if that is an array.
-        """
-        one_of(which, "which", ["mean", "linear"])
-        new = read_new(self.model, exog, transform, offset, exposure)
-        eta = new.eta(self.params, offset, exposure)
-        values = eta if which == "linear" else self.model._margin.mean(eta)
-        return pd.Series(values, new.index) if new.labelled else values
-
-    def get_prediction(
-        self,
-        exog: Any = None,
-        transform: bool = True,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        which: str = "mean",
-        row_labels: Any = None,
-    ) -> Any:
-        """
-        Return the marginal mean with standard errors and confidence intervals.
-
-        Parameters
-        ----------
-        exog, transform, offset, exposure, which
-            As for `predict`.
-        row_labels : array_like, optional
-            Labels in place of the index of ``exog``.
-
-        Returns
-        -------
-        PredictionResults
-            As from a statsmodels GLM, with ``summary_frame`` and ``conf_int``.
-        """
-        one_of(which, "which", ["mean", "linear"])
-        self._require_covariance()
-        new = read_new(self.model, exog, transform, offset, exposure)
-        eta, exog = new.eta(self.params, offset, exposure), new.exog
-        p, margin = exog.shape[1], self.model._margin
-        variance = np.einsum("ij,ij->i", exog @ self.cov_params_default[:p, :p], exog)
-        shared = {
-            "df": self.df_resid_inference,
-            "dist": "t" if self.use_t else "norm",
-            "row_labels": new.index if row_labels is None else row_labels,
-        }
-        linear = PredictionResultsBase(eta, variance, **shared)
-        if which == "linear":
-            return linear
-        return _MeanPrediction(
-            margin.mean(eta),
-            variance * margin.mean_slope(eta) ** 2,
-            var_resid=self.scale,
-            linpred=linear,
-            link=self.model.link,
-            **shared,
-        )
-
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Any = None,
-        dummy: bool = False,
-        count: bool = False,
-    ) -> MarginalEffects:
-        """
-        Return the effects of the regressors on the marginal mean.
-
-        Parameters
-        ----------
-        at : {"overall", "mean", "median", "zero", "all"}, default "overall"
-            Where to evaluate them; "overall" averages over the rows.
-        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
-            Derivatives, elasticities or semi-elasticities.
-        atexog : dict or array_like, optional
-            Values at which to hold regressors, by position or name.
-        dummy, count : bool, default False
-            Use differences for 0/1 regressors, and for other integer ones.
-
-        Returns
-        -------
-        DiscreteMargins
-        """
-        return MarginalEffects(self, (at, method, atexog, dummy, count))
 
     def _summary_parts(
         self,
