@@ -149,6 +149,15 @@ def test_cross_ratio_cell(margins, log_ratio):
     np.testing.assert_allclose(np.ravel(found), expected, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.parametrize("log_ratio", [-60.0, -119.0, -400.0])
+def test_a_discordant_cell_of_equal_margins_survives_rounding(log_ratio):
+    eta = np.linspace(-8, 8, 401)
+    p, q = special.expit(eta), special.expit(-eta)
+    found = plackett.log_cell(p, q, np.full(len(eta), log_ratio))
+    np.testing.assert_allclose(found.log_p, (log_ratio + np.log(p * q)) / 2, rtol=1e-9)
+    np.testing.assert_allclose(found.d_r, 0.5, rtol=1e-8)
+
+
 def test_transport_follows_a_change_of_variables():
     a, b, change = np.random.default_rng(3).normal(size=(3, 4, 4))
     source, target = a @ a.T, b @ b.T

@@ -192,7 +192,7 @@ def _range_warnings(equations: Equations) -> list[str]:
         return []
     return [
         f"The range is too long for the region: dependence reaches {distance:.4g}, so "
-        f"the data amount to about {patches:.0f} independent patches. Under any "
+        f"the data amount to only {patches:.1f} independent patches. Under any "
         "cov_type, intervals for the intercept and for smooth covariates may be too "
         "short. Model the trend with covariates, or sample a larger region. If the "
         "pairs are much shorter than the range, raise max_dist."

@@ -9,6 +9,12 @@ from .bivariate import Quadrant
 _LARGEST_LOG_RATIO = 120.0
 
 
+def _slack(total: Array) -> Array:
+    """Return 1 - total, less the rounding that would swamp a nearly empty cell."""
+    slack = 1 - total
+    return slack * (np.abs(slack) > 5e-16)
+
+
 def cell(p: Array, q: Array, ratio: Array) -> tuple[Array, Array]:
     """
     Return P(both events) for margins ``p`` and ``q``, and the discriminant's root.
@@ -17,10 +23,9 @@ def cell(p: Array, q: Array, ratio: Array) -> tuple[Array, Array]:
     at a cross-ratio of 1 and at extreme ones.
     """
     total, product = p + q, p * q
-    linear = (1 - total) + total * ratio
-    square = (
-        (1 - total) ** 2 + 2 * ratio * (total - p * p - q * q) + (ratio * (p - q)) ** 2
-    )
+    slack = _slack(total)
+    linear = slack + total * ratio
+    square = slack**2 + 2 * ratio * (total - p * p - q * q) + (ratio * (p - q)) ** 2
     root = np.sqrt(square)
     stable = np.abs(linear) + root
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -35,7 +40,7 @@ def log_cell(p: Array, q: Array, log_ratio: Array) -> Quadrant:
     bounded = np.clip(log_ratio, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
     ratio = np.exp(bounded)
     both, root = cell(p, q, ratio)
-    neither, lean = 1 - p - q, ratio * (q - p)
+    neither, lean = _slack(p + q), ratio * (q - p)
     spread_p, spread_q, scale = p * (1 - p), q * (1 - q), 0.5 / (root * both)
 
     def slope(tilt: Array, spread: Array) -> Array:
