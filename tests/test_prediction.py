@@ -61,6 +61,17 @@ def test_covering_radii_give_the_dense_mode(method, data):
     )
 
 
+def test_conditional_modes_stay_near_the_dense_mode_under_a_long_range():
+    # In wide patches of one outcome, the paper's truncated conditionals miss by 1.1.
+    data = pd.DataFrame(grid(36, 30), columns=XY)
+    data["event"] = (data["x"] > 3).astype(int)
+    corr = sb.Exponential(sill=0.95, range=15)
+    fit = sb.iee("event ~ 1", data, XY, corr=corr).fit("none")
+    eta = np.full(len(data), fit.params.iloc[0])
+    expected = dense_mode(data[XY], data["event"], eta, 0.95, 15)
+    assert np.sqrt(np.mean((fit.latent_modes() - expected) ** 2)) < 0.05
+
+
 def test_local_modes_follow_their_definitions():
     data = lattice_data(10, 9).sample(frac=0.9, random_state=0)
     fit = build("iee", data, corr=TRUE).fit("none")

@@ -116,7 +116,9 @@ class Mapping:
             The reach of each local posterior. By default it follows the fitted
             range, with at most 69 locations.
         ilcm_radius : float, optional
-            The reach of each conditional; by default likewise, with at most 49.
+            The reach of each conditional, truncated as in the paper: accurate only if
+            it is wide beside the range. By default the conditionals are those of a
+            nearest-neighbour prior on at most 49 locations, which has no such limit.
         n_jobs, progress
             As for ``fit``.
 

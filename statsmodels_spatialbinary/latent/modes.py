@@ -107,7 +107,7 @@ def _local_modes(
 
 def _conditional_weights(
     covariance: FieldCovariance, unit: float, places: Array, real: Array, own: Array
-) -> tuple[Array, Array]:
+) -> Array:
     """Return each node's row of the precision matrix of its neighbourhood."""
     priors, kinds = _priors(covariance, places, real, unit)
     distinct, first, which = np.unique(
@@ -116,7 +116,7 @@ def _conditional_weights(
     targets = np.eye(real.shape[1])[own[first], :, None]
     with definite(covariance.corr):
         rows = solve_definite(priors[distinct // real.shape[1]], targets)[which, :, 0]
-    return rows * real, rows[np.arange(len(own)), own]
+    return rows
 
 
 def _unit(model: LatentModel) -> float:
@@ -155,22 +155,9 @@ def local_modes(
     return np.concatenate(modes)[rank[which], _own_places(near)]
 
 
-def conditional_modes(
-    model: LatentModel, nodes: Nodes, radius: float | None, start: Array
-) -> tuple[Array, bool]:
-    """
-    Return the fixed point of iterated local conditional modes (ILCM).
-
-    Site-by-site sweeps crawl under strong dependence; Newton's method on all the
-    conditional score equations at once reaches the same point.
-    """
-    near = _neighborhoods(model, nodes, radius, "ilcm_radius")
-    count, size = near.shape
-    if (near >= 0).all() and size == count:
-        return local_modes(
-            model, nodes, np.inf, start
-        ), True  # every conditional is exact
-    own, parts = _own_places(near), []
+def _precision_rows(model: LatentModel, nodes: Nodes, near: Array) -> sparse.csr_array:
+    """Stack each node's row of the precision matrix of its set in ``near``."""
+    (count, size), own, parts = near.shape, _own_places(near), []
     for batch in slices(count, 2**21 / size):
         some, mine = near[batch], own[batch]
         tasks = [
@@ -184,32 +171,56 @@ def conditional_modes(
             for s in slices(len(some), 2**21 / size**2)
         ]
         parts += run_tasks(_conditional_weights, tasks, "conditional weights")
-    rows, diagonal = map(np.concatenate, zip(*parts))
-    entries = rows.ravel(), np.maximum(near, 0).ravel(), np.arange(count + 1) * size
-    precision = sparse.csr_array(entries, shape=(count, count))
-    field = start.copy()
-    for _ in range(40):
-        slope, curvature = nodes.evidence.derivatives(field)
-        matrix, right = (
-            precision + sparse.diags_array(curvature),
-            slope - precision @ field,
-        )
-        if count <= _LARGEST_DIRECT_SOLVE:
+    real = near >= 0
+    starts = np.append(0, np.cumsum(real.sum(axis=1)))
+    entries = np.concatenate(parts)[real], near[real], starts
+    return sparse.csr_array(entries, shape=(count, count))
+
+
+def _fixed_point(
+    precision: sparse.csr_array, evidence: Evidence, start: Array
+) -> Array | None:
+    """Solve the conditional score equations, or return None if they are unstable."""
+    field, diagonal = start.copy(), precision.diagonal()
+    for _ in range(60):
+        slope, curvature = evidence.derivatives(field)
+        matrix = precision + sparse.diags_array(curvature)
+        right = slope - precision @ field
+        if len(field) <= _LARGEST_DIRECT_SOLVE:
             step = spsolve(matrix, right)
-        else:
+        else:  # a rough step does nearly as well as an exact one
             scaling = sparse.diags_array(1 / (diagonal + curvature))
-            step, failed = bicgstab(matrix, right, rtol=1e-6, maxiter=3000, M=scaling)
-            if failed and np.linalg.norm(matrix @ step - right) > 0.1 * np.linalg.norm(
-                right
-            ):
-                break
+            step = bicgstab(matrix, right, rtol=0.02, maxiter=1000, M=scaling)[0]
         largest = np.abs(step).max()
-        if not np.isfinite(largest):
+        if largest < _TOLERANCE:
+            return field + step
+        if not step @ right > 0:
             break
         field += step / max(1, largest / 2)
-        if largest < _TOLERANCE:
-            return field, True
-    return start, False
+    return None
+
+
+def conditional_modes(
+    model: LatentModel, nodes: Nodes, radius: float | None, start: Array
+) -> Array | None:
+    """
+    Return the fixed point of iterated local conditional modes (ILCM), if found.
+
+    Site-by-site sweeps crawl under strong dependence; Newton's method on all the
+    conditional score equations at once reaches the same point.
+    """
+    near = _neighborhoods(model, nodes, radius, "ilcm_radius")
+    if (near >= 0).all() and near.shape[1] == len(near):
+        return local_modes(model, nodes, np.inf, start)  # every conditional is exact
+    if radius is not None:
+        return _fixed_point(_precision_rows(model, nodes, near), nodes.evidence, start)
+    # Under a long range the paper's truncated conditionals belong to no joint law, and
+    # drift far from the mode. Conditioning on earlier neighbours always gives a law.
+    rank = np.argsort(np.lexsort(nodes.search.T))
+    earlier = np.where(rank[near] <= rank[:, None], near, -1)
+    rows = _precision_rows(model, nodes, earlier)
+    precision = rows.T @ sparse.diags_array(1 / rows.diagonal()) @ rows
+    return _fixed_point(precision.tocsr(), nodes.evidence, start)
 
 
 def posterior_modes(
@@ -228,14 +239,16 @@ def posterior_modes(
     if method == "lpm" or radius is not None:
         field = local_modes(model, nodes, radius, field)
     if method == "ilcm":
-        field, converged = conditional_modes(model, nodes, ilcm_radius, field)
-        if not converged:
-            field = (
-                field if radius is not None else local_modes(model, nodes, None, field)
-            )
+        found = conditional_modes(model, nodes, ilcm_radius, field)
+        if found is not None:
+            field = found
+        else:
+            if radius is None:
+                field = local_modes(model, nodes, None, field)
             warn(
-                "ILCM did not converge, as can happen under a very smooth correlation, "
-                'so these are the modes of method="lpm". Try a larger ilcm_radius.',
+                "ILCM did not converge, so these are the modes of "
+                'method="lpm". An ilcm_radius must be wide beside the range; '
+                "the default, None, has no such limit.",
                 ConvergenceWarning,
             )
     return field[nodes.of_observation], nodes.evidence.noise
