@@ -41,7 +41,8 @@ class Correlation(ABC):
 
     Examples
     --------
-    >>> class Cauchy(Correlation):
+    >>> import statsmodels_spatialbinary as sb
+    >>> class Cauchy(sb.Correlation):
     ...     def shape(self, h):
     ...         return 1 / (1 + h**2)
     >>> float(Cauchy(sill=0.8, range=2.0)(2.0))

@@ -22,6 +22,8 @@ import statsmodels_spatialbinary as sb
 
 BIGHORN = "forest ~ I(elev / 1000) + slope + northness"
 GAMBIA = "pos ~ I(age / 365) + netuse + treated + green + phc"
+SHAPES = {"small": (80, 75), "medium": (316, 316), "large": (1000, 1000)}
+LAYOUTS = ["lattice", "scattered"]
 MODELS = [
     "iee",
     "ibee",
@@ -57,8 +59,8 @@ def show(**fields):
 
 def sizes(options):
     """Whole fits, with default errors. B is the probit GLM's time on the same data."""
-    for shape in ((80, 75), (316, 316), (1000, 1000)):
-        for scattered in (False, True):
+    for shape in (SHAPES[size] for size in options.sizes):
+        for scattered in (layout == "scattered" for layout in options.layouts):
             data = simulated(*shape, scattered)
             base = glm_seconds(data)
             show(n=len(data), layout="scattered" if scattered else "lattice", B=base)
@@ -71,7 +73,7 @@ def sizes(options):
 
 def threads(options):
     """One thread against two, on a million sites."""
-    for scattered in (False, True):
+    for scattered in (layout == "scattered" for layout in options.layouts):
         data = simulated(1000, 1000, scattered)
         for name in ("ibee", "pairwise_probit"):
             one, two = (
@@ -179,6 +181,8 @@ def main():
         "--sections", nargs="+", choices=sections, default=list(sections)
     )
     arguments.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    arguments.add_argument("--sizes", nargs="+", choices=SHAPES, default=list(SHAPES))
+    arguments.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=LAYOUTS)
     options = arguments.parse_args()
     for name in options.sections:
         print(f"\n{name}: {sections[name].__doc__}")
