@@ -1,5 +1,7 @@
 """Held-out accuracy and time of ``krige``, against GPBoost, on two real data sets."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -31,8 +33,8 @@ def compare(formula, data, coords):
             * [np.cos(np.radians(data["lat"].mean())), 1]
         )
 
-    def ours():
-        fit = sb.pairwise_probit(formula, data[~held], coords, lonlat=lonlat).fit()
+    def ours(create):
+        fit = create(formula, data[~held], coords, lonlat=lonlat).fit()
         return fit.krige(data[held])["mean"].to_numpy()
 
     def theirs():
@@ -42,7 +44,8 @@ def compare(formula, data, coords):
         )["mu"]
 
     rows = {}
-    for name, predict in (("pairwise_probit", ours), ("GPBoost", theirs)):
+    methods = {f.__name__: partial(ours, f) for f in (sb.pairwise_probit, sb.ibee)}
+    for name, predict in (methods | {"GPBoost": theirs}).items():
         seconds, p = timed(predict)
         log_loss = -np.mean(np.log(np.where(y[held], p, 1 - p)))
         rows[name] = {
