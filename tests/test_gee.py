@@ -126,6 +126,13 @@ def test_pearson_blocks_in_stock_gee(corr, by_name):
     np.testing.assert_allclose(matrix * np.outer(deviation, deviation) @ solved, mean)
 
 
+def test_cov_robust_follows_the_window_given_to_a_naive_fit():
+    model, options = build("ibee", lattice_data()), {"window": 5, "calibrate": False}
+    np.testing.assert_array_equal(
+        model.fit("naive", **options).cov_robust, model.fit(**options).cov_params()
+    )
+
+
 def test_the_classes_are_statsmodels_own():
     fit = build("ibee", lattice_data()).fit()
     assert isinstance(fit.model, sm.GEE)

@@ -62,7 +62,7 @@ def test_covering_radii_give_the_dense_mode(method, data):
 
 
 def test_conditional_modes_stay_near_the_dense_mode_under_a_long_range():
-    # In wide patches of one outcome, the paper's truncated conditionals miss by 1.1.
+    # In wide patches of one outcome, the paper's truncated conditionals drift.
     data = pd.DataFrame(grid(36, 30), columns=XY)
     data["event"] = (data["x"] > 3).astype(int)
     corr = sb.Exponential(sill=0.95, range=15)
@@ -70,6 +70,9 @@ def test_conditional_modes_stay_near_the_dense_mode_under_a_long_range():
     eta = np.full(len(data), fit.params.iloc[0])
     expected = dense_mode(data[XY], data["event"], eta, 0.95, 15)
     assert np.sqrt(np.mean((fit.latent_modes() - expected) ** 2)) < 0.05
+    with pytest.warns(sb.DataWarning, match="ilcm_radius must be wide"):
+        truncated = fit.latent_modes(ilcm_radius=4)
+    assert np.sqrt(np.mean((truncated - expected) ** 2)) > 0.25
 
 
 def test_local_modes_follow_their_definitions():

@@ -113,8 +113,8 @@ class Mapping:
         method : {"ilcm", "lpm"}, default "ilcm"
             Iterated local conditional modes, or local posterior modes.
         radius : float, optional
-            The reach of each local posterior. By default it follows the fitted
-            range, with at most 69 locations.
+            The reach of each local posterior, for "lpm" or if "ilcm" fails. By
+            default it follows the fitted range, with at most 69 locations.
         ilcm_radius : float, optional
             The reach of each conditional, truncated as in the paper: accurate only if
             it is wide beside the range. By default the conditionals are those of a

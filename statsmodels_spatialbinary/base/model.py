@@ -19,21 +19,19 @@ from ..latent.correlation import checked
 from ..latent.margins import margin_of
 from ..numerics.parallel import running
 from . import storage
-from .coordinates import coordinate_names, coordinate_values, crs_of, resolve_coords
 from .estimator import Estimate, Estimator
-from .formula import Formula, caller_namespace, mentioned
-from .frames import as_table, chosen_rows, column, plain
+from .formula import caller_namespace
 from .inputs import (
     LABEL_OPTIONS,
     NUMERIC_OPTIONS,
     Inputs,
-    one_column,
     read_arrays,
     total_offset,
 )
 from .interface import completed_doc
 from .recipe import Recipe
 from .refusals import refusing
+from .table import read_table
 
 M = TypeVar("M", bound="SpatialModel")
 
@@ -196,56 +194,17 @@ class SpatialModel:
                     f"{cls.__name__} has no option {name!r}. Its options are "
                     f"{', '.join(known)}; options of the covariance go to fit()."
                 )
-        named = [
-            *mentioned(formula),
-            *(coordinate_names(coords) or ()),
-            *options.values(),
-        ]
-        table = as_table(data, named)
-        frame = table.frame
-        names = (
+        namespace = (
             eval_env
             if isinstance(eval_env, Mapping)
             else caller_namespace(eval_env or 0)
         )
-        parsed = Formula(formula, frame, names)
-        places, lonlat = resolve_coords(coords, table, lonlat)
-        sources: dict[str, Any] = {"coords": coordinate_names(coords)}
-        clash = parsed.response_columns() & set(sources["coords"] or ())
-        if clash:
-            raise ValueError(
-                f"coords names the response {clash.pop()!r}. Name the location columns."
-            )
-        rows = chosen_rows(subset, frame.index)
-        gaps: dict[str, Any] = {
-            "coords": np.isnan(coordinate_values(places.iloc[rows], lonlat)).any(1)
-        }
-        per_row = {}
-        for name in (*NUMERIC_OPTIONS, *LABEL_OPTIONS):
-            values = options.pop(name, None)
-            if isinstance(values, str):
-                sources[name], values = values, column(frame, values, name)
-            if values is not None:
-                per_row[name] = one_column(values, frame.index, name)
-                gaps[name] = plain(per_row[name]).isna().to_numpy()[rows]
-        endog, exog, used, recipe = parsed.evaluate(rows, gaps, missing)
-
-        options |= {name: values.iloc[used] for name, values in per_row.items()}
-        model = cls(  # type: ignore[call-arg]
-            endog,
-            exog,
-            places.iloc[used],
-            lonlat=lonlat,
-            missing=missing,
-            **options,
+        read = read_table(
+            formula, data, namespace, coords, lonlat, subset, missing, options
         )
-        model._inputs = replace(
-            model._inputs, n_dropped=len(rows) - len(used), crs=crs_of(coords, table)
-        )
-        if all(name in frame and x.equals(frame[name]) for name, x in places.items()):
-            sources["coords"] = list(places.columns)
-        recipe.sources, recipe.grid = sources, table.grid
-        model._attach(recipe)
+        model = cls(**read.arguments)
+        model._inputs = replace(model._inputs, n_dropped=read.n_dropped, crs=read.crs)
+        model._attach(read.recipe)
         return model
 
     def fit(

@@ -66,14 +66,16 @@ class SpatialGEEResults(SpatialResults, GEEResults):
         if cov_type.replace("robust", "window") == self.cov_type:
             return self.cov_params_default
         if cov_type not in self._cache:
-            self._cache[cov_type] = self.get_robustcov_results(
-                cov_type
-            ).cov_params_default
+            asked = self._cov_options
+            other = self.get_robustcov_results(
+                cov_type, asked.window, asked.calibrate, n_boot=asked.n_boot
+            )
+            self._cache[cov_type] = other.cov_params_default
         return self._cache[cov_type]
 
     @property
     def cov_robust(self) -> Array:
-        """The window-subsampled covariance."""
+        """The window covariance, with the fit's ``window`` and ``calibrate``."""
         return self._cov_of("window")
 
     @property

@@ -1,11 +1,14 @@
 """Empirical Bayes modes of the latent field (Heagerty and Lele, section 5)."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import bicgstab, spsolve
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import warn
+from .._checks import DataWarning, warn
 from .._limits import enforce, enforce_dense
 from .._typing import Array
 from ..numerics.linalg import solve_definite
@@ -20,30 +23,44 @@ LEAST_NOISE = 0.05
 _DEFAULT_NEIGHBORS = {"radius": 69, "ilcm_radius": 49}
 _TOLERANCE = 1e-7
 _LARGEST_DIRECT_SOLVE = 1500
+_LARGEST_DRIFT = 0.25
+_WIDEN = (
+    "An ilcm_radius must be wide beside the range; the default, None, has no such "
+    "limit."
+)
+
+
+def _in_tree_units(model: LatentModel, length: float) -> float:
+    sites = model.sites
+    return length * (float(sites.snap(np.array(sites.diameter))) / sites.diameter)
+
+
+def _affordable_reach(
+    model: LatentModel, nodes: Nodes, radius: float, name: str
+) -> float:
+    """Return a user's radius in the units of the tree, unless it is too costly."""
+    reach, tree = _in_tree_units(model, model.sites.reach(radius)) + 3, nodes.tree
+    probes = tree.data[:: 1 + len(nodes) // 200]
+    counts = tree.query_ball_point(probes, reach, return_length=True)
+    cause, remedy = f"{name} {radius:g}", f"Use a smaller {name}."
+    sets = 1 if counts.min() == len(nodes) else len(nodes)
+    enforce_dense(int(counts.max()), 5 * sets * float(counts.max()) ** 3, cause, remedy)
+    total = len(nodes) * float(counts.max())
+    enforce("max_pairs", total, f"{cause} gives about {total:,.0f} neighbours", remedy)
+    return reach
 
 
 def _neighborhoods(
     model: LatentModel, nodes: Nodes, radius: float | None, name: str
 ) -> Array:
     """Return the nodes around each node, in ascending order and padded with -1."""
-    sites, tree = model.sites, nodes.tree
-    units = float(sites.snap(np.array(sites.diameter))) / sites.diameter
+    tree = nodes.tree
     if radius is None:
-        reach = max(decay_distance(model.corr, 0.01), 3 * sites.spacing) * units
+        length = max(decay_distance(model.corr, 0.01), 3 * model.sites.spacing)
+        reach = _in_tree_units(model, length)
         size = min(_DEFAULT_NEIGHBORS[name], len(nodes))
     else:
-        reach = sites.reach(radius) * units + 3
-        probes = tree.data[:: 1 + len(nodes) // 200]
-        counts = tree.query_ball_point(probes, reach, return_length=True)
-        cause, remedy = f"{name} {radius:g}", f"Use a smaller {name}."
-        sets = 1 if counts.min() == len(nodes) else len(nodes)
-        enforce_dense(
-            int(counts.max()), 5 * sets * float(counts.max()) ** 3, cause, remedy
-        )
-        total = len(nodes) * float(counts.max())
-        enforce(
-            "max_pairs", total, f"{cause} gives about {total:,.0f} neighbours", remedy
-        )
+        reach = _affordable_reach(model, nodes, radius, name)
         size = int(tree.query_ball_point(tree.data, reach, return_length=True).max())
     near = np.empty((len(nodes), size), dtype=np.int32)
     for part in slices(len(nodes), 2**20 / size):
@@ -119,9 +136,25 @@ def _conditional_weights(
     return rows
 
 
-def _unit(model: LatentModel) -> float:
-    """Return the length below which two neighbourhoods count as congruent."""
-    return 1e-7 * model.sites.spacing
+def _over_sets(
+    job: Callable[..., Array],
+    model: LatentModel,
+    nodes: Nodes,
+    sets: Array,
+    more: Callable[[Array], tuple[Any, ...]],
+    label: str,
+) -> Array:
+    """Run ``job`` on stacks of ``sets``; ``more`` gives its arguments for some rows."""
+    unit = 1e-7 * model.sites.spacing  # below this, two sets count as congruent
+    size, parts = sets.shape[1], []
+    for batch in slices(len(sets), 2**21 / size):  # bounds the memory of the tasks
+        rows = np.arange(batch.start, batch.stop)
+        tasks = [
+            (nodes.covariance, unit, nodes.places[sets[r]], sets[r] >= 0, *more(r))
+            for r in (rows[part] for part in slices(len(rows), 2**20 / size**2))
+        ]
+        parts += run_tasks(job, tasks, label)
+    return np.concatenate(parts)
 
 
 def _own_places(near: Array) -> Array:
@@ -135,46 +168,23 @@ def local_modes(
     near = _neighborhoods(model, nodes, radius, "radius")
     which, examples = congruent(near)  # equal sets are solved once
     rank = np.argsort(np.argsort(examples))
-    sets, modes = near[np.sort(examples)], []
-    size = near.shape[1]
-    for batch in slices(len(sets), 2**21 / size):  # bounds the memory of the tasks
-        tasks = [
-            (
-                nodes.covariance,
-                _unit(model),
-                nodes.places[s],
-                s >= 0,
-                nodes.evidence.take(s.ravel()),
-                start[s],
-            )
-            for s in (
-                sets[batch][part] for part in slices(len(sets[batch]), 2**20 / size**2)
-            )
-        ]
-        modes += run_tasks(_local_modes, tasks, "local modes")
-    return np.concatenate(modes)[rank[which], _own_places(near)]
+    sets = near[np.sort(examples)]
+
+    def data(rows: Array) -> tuple[Evidence, Array]:
+        return nodes.evidence.take(sets[rows].ravel()), start[sets[rows]]
+
+    modes = _over_sets(_local_modes, model, nodes, sets, data, "local modes")
+    return modes[rank[which], _own_places(near)]
 
 
 def _precision_rows(model: LatentModel, nodes: Nodes, near: Array) -> sparse.csr_array:
     """Stack each node's row of the precision matrix of its set in ``near``."""
-    (count, size), own, parts = near.shape, _own_places(near), []
-    for batch in slices(count, 2**21 / size):
-        some, mine = near[batch], own[batch]
-        tasks = [
-            (
-                nodes.covariance,
-                _unit(model),
-                nodes.places[some[s]],
-                some[s] >= 0,
-                mine[s],
-            )
-            for s in slices(len(some), 2**21 / size**2)
-        ]
-        parts += run_tasks(_conditional_weights, tasks, "conditional weights")
-    real = near >= 0
+    own, real = _own_places(near), near >= 0
+    weights = _over_sets(
+        _conditional_weights, model, nodes, near, lambda r: (own[r],), "conditionals"
+    )
     starts = np.append(0, np.cumsum(real.sum(axis=1)))
-    entries = np.concatenate(parts)[real], near[real], starts
-    return sparse.csr_array(entries, shape=(count, count))
+    return sparse.csr_array((weights[real], near[real], starts), (len(near),) * 2)
 
 
 def _fixed_point(
@@ -223,6 +233,20 @@ def conditional_modes(
     return _fixed_point(precision.tocsr(), nodes.evidence, start)
 
 
+def _check_drift(model: LatentModel, nodes: Nodes, radius: float, field: Array) -> None:
+    """Warn if truncated conditionals have settled far from those of a joint law."""
+    if radius >= min(decay_distance(model.corr, 0.05), model.sites.diameter):
+        return
+    lawful = conditional_modes(model, nodes, None, field)
+    drift = 0.0 if lawful is None else np.sqrt(np.mean((field - lawful) ** 2))
+    if drift > _LARGEST_DRIFT:
+        warn(
+            f"With ilcm_radius {radius:g} the modes are {drift:.2f} (root mean square) "
+            f"from the default ones. {_WIDEN}",
+            DataWarning,
+        )
+
+
 def posterior_modes(
     model: LatentModel,
     y: Array,
@@ -235,20 +259,20 @@ def posterior_modes(
     if nodes.covariance.variance == 0:
         return np.zeros(len(y)), 1.0
     field = nodes.evidence.mode(0.0, nodes.covariance.variance)[0]
-    # ILCM's fixed point does not depend on its start, so LPM runs only if needed.
-    if method == "lpm" or radius is not None:
-        field = local_modes(model, nodes, radius, field)
+    found = None
     if method == "ilcm":
+        # The fixed point does not depend on its start, so LPM is only a fallback.
+        if radius is not None:
+            _affordable_reach(model, nodes, radius, "radius")
         found = conditional_modes(model, nodes, ilcm_radius, field)
-        if found is not None:
-            field = found
-        else:
-            if radius is None:
-                field = local_modes(model, nodes, None, field)
+        if found is None:
             warn(
-                "ILCM did not converge, so these are the modes of "
-                'method="lpm". An ilcm_radius must be wide beside the range; '
-                "the default, None, has no such limit.",
+                'ILCM did not converge, so these are the modes of method="lpm". '
+                + _WIDEN,
                 ConvergenceWarning,
             )
-    return field[nodes.of_observation], nodes.evidence.noise
+        elif ilcm_radius is not None:
+            _check_drift(model, nodes, ilcm_radius, found)
+    if found is None:
+        found = local_modes(model, nodes, radius, field)
+    return found[nodes.of_observation], nodes.evidence.noise

@@ -4,27 +4,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
 
 from .._limits import enforce_dense
 from .._typing import Array
 from ..base.estimator import Estimate, Estimator
 from ..base.sample import Sample
-from ..diagnostics.binned import BinnedPairs
 from ..diagnostics.curves import Curves
-from ..inference.equations import Equations, linear_scores
-from ..latent.correlation import Correlation, is_isotropic, shape_at, with_values
+from ..latent.correlation import Correlation, with_values
 from ..latent.fitting import Screen
 from ..latent.margins import Margin
-from ..latent.model import LatentModel, definite
+from ..latent.model import definite
 from ..latent.parameters import Parameter, box_of, to_internal, to_natural
-from ..numerics.linalg import split_inverse, summing_matrix
 from ..numerics.parallel import add_up, run_tasks, slices
 from ..numerics.solvers import find_root
 from ..space.blocks import Blocks, compact, separations, tiled
 from ..space.pairing import PairRule, find_pairs, partners_within
 from ..space.pairs import Pairs, fixed_subset
-from ..space.windows import Bins
+from .binned import fit_binned, variogram_bins
+from .equations import VariogramEquations
 from .weights import BlockModel
 
 _ONE_BLOCK_SITES, _ONE_BLOCK_PAIRS = 600, 2500
@@ -35,19 +32,6 @@ _STARTING_BLOCKS = 200
 def _sums(model: BlockModel, points: Array, residuals: Array) -> Any:
     parts = slices(len(points), 2**15 / points.shape[1] ** 2)
     return add_up([model.sums(points[s], residuals[s]) for s in parts])
-
-
-def _binned(
-    model: BlockModel, points: Array, residuals: Array, labels: Array
-) -> tuple[Array, Array]:
-    met, local = np.unique(labels, return_inverse=True)
-    local, total = local.reshape(labels.shape), 0.0
-    for s in slices(len(points), 2**16 / points.shape[1] / max(residuals.shape[1:])):
-        scores = model.site_scores(points[s], residuals[s])
-        total += summing_matrix(local[s].ravel(), len(met)) @ scores.reshape(
-            local[s].size, -1
-        )
-    return met, np.reshape(total, (len(met), -1, residuals.shape[2]))
 
 
 class VariogramEstimator(Estimator):
@@ -176,65 +160,38 @@ class VariogramEstimator(Estimator):
         self, residuals: Array, max_dist: float | None = None, bins: Any = None
     ) -> Array:
         """Fit binned semivariances by Cressie's weights, on the internal scale."""
-        sites, variance = self.sample.sites, float(np.mean(residuals**2))
+        variance = float(np.mean(residuals**2))
+        start = self._screen(residuals).start(self.dependence) | {"scale": variance}
         max_dist = max_dist or self.asked.max_dist
-        directions = None if is_isotropic(self.corr) else 4
-        reach = None if max_dist is None else min(max_dist, sites.diameter / 2)
-        pairs = BinnedPairs.of(
-            sites,
-            reach and max(reach, 1.5 * sites.spacing),
-            bins,
-            directions,
-            most=500_000,
-        )
+        pairs = variogram_bins(self.sample.sites, self.corr, max_dist, bins)
         observed = Curves(pairs, self.margin, 0 * residuals, 1.0).variogram(residuals)
-        angle = np.radians(np.asarray(pairs.table.get("direction", 0.0)))
-        lag = pairs.table["distance"].to_numpy() * np.reshape(
-            [np.cos(angle), np.sin(angle)], (2, -1)
-        )
-        weight = np.sqrt(pairs.table["npairs"].to_numpy() / pairs.table["npairs"].sum())
+        corr = self.dependence.corr
+        return fit_binned(pairs.table, observed, corr, self.parameters, start)
 
-        def misfit(x: Array) -> Array:
-            values = to_natural(self.parameters, x)
-            corr: Any = with_values(self.dependence.corr, values)
-            return weight * (
-                observed
-                / (values["scale"] * (1 + 1e-9 - corr.sill * shape_at(corr, lag)))
-                - 1
-            )
+    def _screen(self, residuals: Array) -> Screen:
+        scores = residuals / np.sqrt(np.mean(residuals**2))
+        return Screen(self.pairs, scores, np.ones(len(scores)))
 
-        screen = Screen(
-            self.pairs, residuals / np.sqrt(variance), np.ones(len(residuals))
-        )
-        start = to_internal(
-            self.parameters, screen.start(self.dependence) | {"scale": variance}
-        )
-        box = box_of(self.parameters)
-        return optimize.least_squares(
-            misfit, box.clip(start), bounds=(box.lower, box.upper)
-        ).x
+    def _first_guess(self, residuals: Array) -> Array:
+        """Start from the binned fit, kept clear of the flat regions at the bounds."""
+        values = to_natural(self.parameters, self.least_squares(residuals))
+        spread, sites = np.mean(residuals**2), self.sample.sites
+        limits = {
+            "sill": (0.1, 0.95),
+            "range": (sites.spacing / 2, sites.diameter / 2),
+            "scale": (spread / 2, 2 * spread),
+        }
+        values = {k: np.clip(v, *limits.get(k, (v, v))) for k, v in values.items()}
+        return to_internal(self.parameters, values)
 
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
-        (coefficients, residuals), npairs = (
-            self.residuals(y),
-            int(self.degrees.sum() / 2),
-        )
+        coefficients, residuals = self.residuals(y)
+        npairs = int(self.degrees.sum() / 2)
         box, p = box_of(self.parameters), len(coefficients)
         if start is not None and len(start) > p:
             x = self.internal(start)[p:]
         else:
-            # Keep clear of the bounds, where the equations say little.
-            values = to_natural(self.parameters, self.least_squares(residuals))
-            spread, sites = np.mean(residuals**2), self.sample.sites
-            limits = {
-                "sill": (0.1, 0.95),
-                "range": (sites.spacing / 2, sites.diameter / 2),
-                "scale": (spread / 2, 2 * spread),
-            }
-            x = to_internal(
-                self.parameters,
-                {k: np.clip(v, *limits.get(k, (v, v))) for k, v in values.items()},
-            )
+            x = self._first_guess(residuals)
         share = _STARTING_BLOCKS / len(self.blocks.counts)
         if share < 0.3:
             few = [
@@ -256,8 +213,7 @@ class VariogramEstimator(Estimator):
                 1e-12,
             )
         values = self.values(root.x)
-        screen = Screen(self.pairs, residuals / residuals.std(), np.ones(len(y)))
-        clear = screen.clear(with_values(self.corr, values))
+        clear = self._screen(residuals).clear(with_values(self.corr, values))
         estimate = Estimate(
             self.natural(np.append(coefficients, root.x)),
             values,
@@ -295,7 +251,7 @@ class VariogramEstimator(Estimator):
                 "with covariates, raise max_dist, or fix the range."
             )
 
-    def equations(self, estimate: Estimate) -> Equations:
+    def equations(self, estimate: Estimate) -> VariogramEquations:
         return VariogramEquations(self, estimate)
 
     def pinned(self) -> dict[str, Any]:
@@ -303,59 +259,3 @@ class VariogramEstimator(Estimator):
 
     def pin(self, tuning: dict[str, Any]) -> None:
         self.blocks = self.sample.blocks_from_rows(*tuning["blocks"])
-
-
-class VariogramEquations(Equations):
-    """The least-squares and variogram equations, stacked."""
-
-    def __init__(self, estimator: VariogramEstimator, estimate: Estimate) -> None:
-        sample = estimator.sample
-        self.estimator, self.estimate, self.mean = (
-            estimator,
-            estimate,
-            estimator.eta(estimate),
-        )
-        self.sites, self.y, self.size = sample.sites, sample.y, len(estimate.params)
-        self.design = self.leverage = sample.design
-        self.x = estimator.internal(estimate.params)[sample.design.shape[1] :]
-        self.mass, self.reach = 1.0 + (estimator.degrees > 0), estimator.pairs.reach
-        self.draw_cost = len(sample) * max(1, estimator.blocks.counts.max() / 25)
-
-    @cached_property
-    def latent(self) -> LatentModel:
-        return self.estimator.latent(self.estimate, cautious=True)
-
-    def _dependence_scores(self, responses: Array, labels: Array, count: int) -> Array:
-        model, residuals = (
-            self.estimator.block_model(self.x),
-            responses - self.mean[:, None],
-        )
-        tasks = [
-            (model, self.sites.points[rows], residuals[rows], labels[rows])
-            for rows in self.estimator.stacks
-        ]
-        total = np.zeros((count, len(self.x), responses.shape[1]))
-        for met, sums in run_tasks(_binned, tasks, "blocks"):
-            total[met] += sums
-        return total
-
-    def site_scores(self) -> Array:
-        n = len(self.y)
-        own = self._dependence_scores(self.y[:, None], np.arange(n), n)[:, :, 0]
-        return np.hstack([self.design * (self.y - self.mean)[:, None], own])
-
-    def binned_scores(self, responses: Array, bins: Bins) -> Array:
-        own = self._dependence_scores(responses, bins.labels, len(bins))
-        return np.hstack(
-            [
-                linear_scores(self.design, self.mean, responses, bins),
-                own.astype(np.float32),
-            ]
-        )
-
-    def inverse_bread(self, published: bool = False) -> Array:
-        information = self.estimator.sums(
-            self.y - self.mean, self.x, self.estimator.stacks
-        )[1]
-        bread = linalg.block_diag(self.design.T @ self.design, information)
-        return split_inverse(bread, self.design.shape[1])
