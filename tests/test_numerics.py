@@ -189,3 +189,15 @@ def test_solvers_stop_on_a_bound():
     ):
         assert solution.converged
         np.testing.assert_allclose(solution.x, [1.5, 1], atol=1e-5)
+
+
+def test_a_root_is_found_after_the_equations_jump():
+    # As when a profiled parameter leaves its first optimum for good.
+    roots = iter([1.0])
+
+    def equations(x):
+        return next(roots, -1.0) - x, np.eye(1)
+
+    solution = find_root(equations, np.zeros(1), Box.unbounded(1), 1, 100)
+    assert solution.converged
+    assert solution.x[0] == pytest.approx(-1, abs=1e-6)

@@ -284,9 +284,14 @@ class SpatialModel:
             if refine is not None:
                 estimate = refine(estimate)
             if not estimate.converged and not estimate.warnings:
+                remedy = (
+                    "Raise maxiter"
+                    if estimate.iterations >= maxiter
+                    else "It stalled: pass other start_params"
+                )
                 estimate.warnings.append(
                     f"The fit did not converge in {estimate.iterations} iterations "
-                    f"(maxiter={maxiter}). Raise maxiter, fix a parameter of the "
+                    f"(maxiter={maxiter}). {remedy}, fix a parameter of the "
                     "dependence, or simplify the model."
                 )
             for message in estimate.warnings:

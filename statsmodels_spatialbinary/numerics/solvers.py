@@ -162,7 +162,7 @@ def find_root(
     score, information = equations(x)
     _require_finite(score)
     history: list[tuple[Array, Array]] = []
-    length, previous = 1.0, 0.0
+    length, previous, restarts = 1.0, 0.0, 2
     for iteration in range(maxiter + 1):
         step = box.step(x, score, information)
         gain = float(score @ step)
@@ -188,7 +188,13 @@ def find_root(
             if remaining >= -0.8:
                 break
         else:
-            break
+            # Equations that profile out other parameters can jump to another of
+            # their optima. The score here is then stale, and worth reading again.
+            if not restarts:
+                break
+            score, information = equations(x)
+            restarts, history, previous = restarts - 1, [], 0.0
+            continue
         length = np.clip(
             length * (2.0 if remaining > 0.5 else 1.0) / 2**halving, 1 / 16, 1
         )

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 from designs import exponential, lattice, parser, replicate
-from scipy import special
+from scipy import spatial, special
 
 import statsmodels_spatialbinary as sb
+from statsmodels_spatialbinary.numerics.bivariate import quadrant
 
 # For each (sill, rho): the published mean, SD and mean standard error.
 PUBLISHED = {
@@ -25,12 +26,35 @@ PUBLISHED = {
 NAMES = ["intercept", "slope", "sill", "rho"]
 
 
+def errors_from_inner_pairs(fit, y, exog, coords):
+    """Return the errors when a window keeps only the pairs that lie wholly in it."""
+    i, j = spatial.KDTree(coords).query_pairs(5.001, output_type="ndarray").T
+    *beta, sill, scale = fit.params
+    distance = np.linalg.norm(coords[i] - coords[j], axis=1)
+    eta, sign, r = exog @ beta, 2.0 * y - 1, sill * np.exp(-distance / scale)
+    half = special.ndtr(eta) - 0.5
+    _, d_i, d_j, d_r = quadrant(eta[i], eta[j], r, sign[i], sign[j], half[i], half[j])
+    scores = np.vstack(
+        [
+            exog[i].T * d_i + exog[j].T * d_j,
+            d_r * r / sill,
+            d_r * r * distance / scale**2,
+        ]
+    )
+    offsets = coords - lattice(15, 15)[:, None]
+    members = ((offsets >= 0) & (offsets < 10)).all(axis=2)
+    inner = members[:, i] & members[:, j]
+    totals = len(i) * (scores @ inner.T) / inner.sum(axis=1)
+    steps = np.linalg.solve(fit.model.information(fit.params), totals)
+    return np.sqrt(np.mean(steps**2, axis=1) * 100 / len(y))
+
+
 def one(seed, sill, rho):
     rng, coords = np.random.default_rng(seed), lattice(24, 24)
     exog = np.column_stack([np.ones(576), rng.uniform(-1, 1, 576)])
     y = sb.simulate(
         special.ndtr(exog @ [-0.5, 0.75]), coords, exponential(sill, rho), rng=rng
-    )
+    )[:, 0]
     fit = sb.PairwiseProbit(y, exog, coords, max_dist=5).fit(
         window=10, calibrate=False, n_jobs=1
     )
@@ -43,9 +67,11 @@ def one(seed, sill, rho):
         [*beta, sill, rho],
         [*beta, special.logit(sigma), special.logit(rho)],
         fit.bse * slopes,
+        errors_from_inner_pairs(fit, y, exog, coords) * slopes,
     )
     return [
-        dict(zip(["name", "estimate", "scaled", "error"], row)) for row in zip(*columns)
+        dict(zip(["name", "estimate", "scaled", "error", "inner"], row))
+        for row in zip(*columns)
     ]
 
 
@@ -57,5 +83,6 @@ if __name__ == "__main__":
             mean=("estimate", "mean"), sd=("scaled", "std"), se=("error", "mean")
         )
         theirs = pd.DataFrame(published, NAMES, ours.columns)
+        ours["se, inner pairs"] = groups["inner"].mean()
         print(f"\nsill, rho = {truth}")
         print(pd.concat({"ours": ours, "published": theirs}, axis=1).round(3))
