@@ -97,6 +97,17 @@ def test_the_model_sandwich_is_the_exact_variance(data):
             "burst ~ a",
             {"family": sm.families.NegativeBinomial(alpha=1), "penalty": 0},
         ),
+        ("geocopula", "level ~ a", {"family": sm.families.Gaussian(), "penalty": 0}),
+        (
+            "geocopula",
+            "level ~ a",
+            {"family": sm.families.Gaussian(), "corr": TRUE, "pair_weights": np.cosh},
+        ),
+        (
+            "geocopula",
+            "amount ~ a",
+            {"family": sm.families.Gamma(sm.families.links.Log()), "penalty": 0},
+        ),
     ],
 )
 def test_simulated_scores_are_the_scores_of_the_draws(make, name, response, options):

@@ -80,6 +80,16 @@ def test_scores_match_numerical_derivatives(name):
     )
 
 
+@pytest.mark.parametrize("name", ["gaussian", "gamma"])
+def test_the_curvature_of_continuous_margins_on_a_lattice(name):
+    data = lattice_data().sample(frac=0.9, random_state=0)
+    model = copula(name, data, max_dist=3, pair_weights=lambda d: 1 / (1 + d))
+    params = np.array([0.8, 0.3, 0.2, 0.5, 2.0, *FAMILIES[name][2]])
+    np.testing.assert_allclose(
+        model.hessian(params), gradient(model.score, params, 1e-4), rtol=1e-5, atol=1e-2
+    )
+
+
 def test_gaussian_pairs_are_bivariate_normal():
     data = village_data(20, 3)
     data["group"] = data["village"] // 2  # clusters that span two places

@@ -158,6 +158,20 @@ def test_a_discordant_cell_of_equal_margins_survives_rounding(log_ratio):
     np.testing.assert_allclose(found.d_r, 0.5, rtol=1e-8)
 
 
+def test_a_whole_table_equals_its_cells():
+    rng = np.random.default_rng(0)
+    logits, signs = rng.uniform(-12, 12, (2, 1, 2000)), np.array([[-1], [1]])
+    logits[1, 0, :100] = logits[0, 0, :100]
+    log_ratio = rng.uniform(-30, 30, 2000) * (rng.random(2000) > 0.1)
+    p, q = special.expit(signs * logits)
+    table = np.array(plackett.log_table(p, q, log_ratio))
+    for a, b in np.ndindex(2, 2):
+        u, v = 2 * a - 1, 2 * b - 1
+        cell = plackett.log_cell(p[a], q[b], u * v * log_ratio)
+        expected = np.array(cell) * np.array([[1], [u], [v], [u * v]])
+        np.testing.assert_allclose(table[:, a, b], expected, rtol=1e-6, atol=1e-9)
+
+
 def test_transport_follows_a_change_of_variables():
     a, b, change = np.random.default_rng(3).normal(size=(3, 4, 4))
     source, target = a @ a.T, b @ b.T

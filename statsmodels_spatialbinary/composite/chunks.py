@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, Protocol
 
 import numpy as np
@@ -34,12 +35,18 @@ class Association(Protocol):
 
 @dataclass(frozen=True)
 class Setting:
-    """What every tile of a pass shares. It is small, whatever the data."""
+    """
+    What every tile of a pass shares. It is small, whatever the data.
+
+    Of ``size`` parameters, the first ``p`` act through the sites' regressors, and
+    ``x`` are those of the association.
+    """
 
     law: Any
     association: Association
     x: Array
     dispersion: float
+    p: int
     size: int
     counted: bool
 
@@ -51,13 +58,25 @@ def site_table(
     return np.vstack([groups, y, trials, design.T, *state]).T
 
 
+def _weighted_products(left: Array, weight: Array, right: Array) -> Array:
+    """Sum left_k weight right_m over the pairs, without spreading either factor."""
+    if left.shape[1:] == weight.shape != right.shape[1:]:
+        return _weighted_products(right, weight, left).T
+    # On a lattice a factor is constant along one axis, which is best summed first.
+    axes = "ab"[: weight.ndim]
+    kept = "".join(x for x, n in zip(axes, left.shape[1:]) if n > 1)
+    summed = np.einsum(f"{axes},m{axes}->m{kept}", weight, right)
+    size = int(np.prod(left.shape[1:]))
+    return left.reshape(len(left), size) @ summed.reshape(len(right), size).T
+
+
 class PairChunk:
     """A chunk with its sites' regressors and states gathered."""
 
     def __init__(self, chunk: Chunk, setting: Setting, table: Array) -> None:
         self.chunk, self.setting, self.law = chunk, setting, setting.law
         self.groups, self.y, self.trials = table[:3]
-        self.p = setting.size - len(setting.x) - bool(self.law.margin.dispersion_name)
+        self.p = setting.p
         first, second = (table[3:].take(ends, axis=1) for ends in (chunk.i, chunk.j))
         self.designs = first[: self.p], second[: self.p]
         self.states = first[self.p :], second[self.p :]
@@ -119,11 +138,16 @@ class PairChunk:
         return scores
 
     def sandwiched(self, local: Sequence[Sequence[Array]]) -> Array:
-        """Sum 3 x 3 matrices in a binary pair's own terms to one in the parameters."""
-        flat = self.chunk.flat
-        first, second, last = (flat(self.expand(*row)).T for row in local)
-        top = flat(self.designs[0]) @ first + flat(self.designs[1]) @ second
-        return np.vstack([top, flat(self.jacobian) @ last])
+        """Sum symmetric 3 x 3 matrices in a pair's own terms to one in parameters."""
+        factors = (*self.designs, self.jacobian)
+        rows = slice(self.p), slice(self.p), slice(self.p, None)
+        total = np.zeros((self.p + len(self.jacobian),) * 2)
+        for k, m in combinations_with_replacement(range(3), 2):
+            block = _weighted_products(factors[k], local[k][m], factors[m])
+            total[rows[k], rows[m]] += block
+            if k != m:
+                total[rows[m], rows[k]] += block.T
+        return total
 
     def information(self, outcomes: Terms) -> Array:
         """Return the expected information of binary pairs."""

@@ -87,6 +87,12 @@ def quadratic_tile(
     return bins, total, constant.T, linear.T, information
 
 
+def draw_states(setting: Setting, responses: Array, eta: Array) -> Array:
+    """Return the law's state for each site and draw."""
+    state = setting.law.state(responses.astype(float), eta[:, None], setting.dispersion)
+    return np.array(np.broadcast_arrays(*state))
+
+
 def direct_tile(
     tile: Pairs,
     setting: Setting,
@@ -99,10 +105,7 @@ def direct_tile(
     bins, labels = np.unique(labels, return_inverse=True)
     count, draws = len(bins), responses.shape[1]
     total = np.zeros((count, setting.size, draws), dtype=np.float32)
-    y = responses.astype(float)
-    state = np.array(
-        np.broadcast_arrays(*setting.law.state(y, eta[:, None], setting.dispersion))
-    )
+    state = draw_states(setting, responses, eta)
     for pairs in PairChunk.each(tile, setting, table):
         chunk, p = pairs.chunk, pairs.p
         weight = chunk.flat(pairs.multiplicity())

@@ -15,8 +15,10 @@ from ..numerics.parallel import add_up, run_tasks
 from ..space.pairs import Pairs
 from ..space.windows import Bins
 from .chunks import Association, PairChunk, Setting, site_table
+from .continuous import continuous_tile
+from .curvature import curvature_tile
 from .draws import direct_tile, quadratic_tile
-from .laws import BinaryLaw, PairLaw, ProbitLaw
+from .laws import BinaryLaw, ContinuousLaw, NormalLaw, PairLaw, ProbitLaw
 
 _STEP = 1e-4
 
@@ -51,23 +53,6 @@ def _expected(tile: Pairs, setting: Setting, table: Array) -> Any:
     )
 
 
-def _observed_probit(tile: Pairs, setting: Setting, table: Array) -> Array:
-    total, x = np.zeros((setting.size, setting.size)), setting.x
-    for pairs in PairChunk.each(tile, setting, table):
-        terms, chunk = pairs.observed()[0], pairs.chunk
-        local = ProbitLaw.curvature(*pairs.states, pairs.value, terms)
-        total += pairs.sandwiched([[chunk.weighted(x) for x in row] for row in local])
-        # The correlation is itself curved in its parameters, which come last.
-        slope = chunk.flat(chunk.weighted(terms.d_association))
-        for k, step in enumerate(_STEP * np.eye(len(x))):
-            up, down = (
-                setting.association.evaluate(x + h, chunk, pairs.groups)[1]
-                for h in (step, -step)
-            )
-            total[pairs.p + k, pairs.p :] -= chunk.flat(up - down) @ slope / (2 * _STEP)
-    return total
-
-
 @dataclass(frozen=True, eq=False)
 class PairLikelihood:
     """
@@ -95,8 +80,8 @@ class PairLikelihood:
     @property
     def draw_cost(self) -> float:
         """The work of scoring one simulated data set; see `Equations`."""
-        per_pair = 1 / 40 if isinstance(self.law, BinaryLaw) else self.law.cost
-        return max(len(self.sample), per_pair * len(self.pairs))
+        per_site, per_pair = self.law.costs
+        return max(per_site * len(self.sample), per_pair * len(self.pairs))
 
     def dispersion(self, x: Array) -> float:
         """Return the margins' dispersion, or 0 if they have none."""
@@ -109,7 +94,7 @@ class PairLikelihood:
         own = x[p : p + len(self.association.parameters)]
         counted = self.sample.trials is not None
         setting = Setting(
-            self.law, self.association, own, self.dispersion(x), len(x), counted
+            self.law, self.association, own, self.dispersion(x), p, len(x), counted
         )
         return self.sample.eta(x[:p]), setting
 
@@ -159,7 +144,10 @@ class PairLikelihood:
             and law.margin.probit
             and self.sample.trials is None
         ):
-            return symmetric(np.sum(self._run(_observed_probit, y, x), axis=0))
+            parts = self._run(curvature_tile, y, x)
+            return symmetric(np.sum([matrix for matrix, _ in parts], axis=0))
+        if isinstance(law, ContinuousLaw):
+            return self._continuous_information(law, y, x)
         _, score, outer = self.sums(y, x)
         sizes = _STEP * np.sqrt(len(self.pairs) / np.maximum(np.diag(outer), 1e-300))
         rows = []
@@ -168,6 +156,28 @@ class PairLikelihood:
             up, down = (score if end is x else self.sums(y, end)[1] for end in ends)
             rows.append((down - up) / max(ends[0][k] - ends[1][k], 1e-300))
         return symmetric(np.array(rows))
+
+    def _continuous_information(self, law: ContinuousLaw, y: Array, x: Array) -> Array:
+        """Chain the copula's curvature in the latent values with the margins' own."""
+        sample, (eta, setting) = self.sample, self._split(x)
+        z, slopes, bends = law.site_derivatives(y, eta, setting.dispersion)
+        # The dispersion moves each latent value, and so joins the regressors.
+        p, factors = setting.p, (sample.design, np.ones((len(y), 1)))
+        design = np.hstack([f * slope[:, None] for f, slope in zip(factors, slopes)])
+        table = site_table(design, sample.clusters, y, sample.mass, [z])
+        copula = replace(setting, law=NormalLaw(law.margin), p=p + 1)
+        parts = run_tasks(curvature_tile, self.pairs.tasks(copula, table), "pairs")
+        total = np.sum([matrix for matrix, _ in parts], axis=0)
+        pull = self._to_sites([part[1] for part in parts])[:, 0]
+        own = pull * bends[0] + self.degrees * bends[1]
+        total[: p + 1, : p + 1] -= np.block(
+            [
+                [(a.T * w) @ b for w, b in zip(row, factors)]
+                for row, a in zip(own, factors)
+            ]
+        )
+        order = np.r_[:p, p + 1 : len(x), p]
+        return symmetric(total[np.ix_(order, order)])
 
     def _inside(self, moved: Array, x: Array) -> Array:
         """Shorten a step from ``x`` so that it stays where the likelihood exists."""
@@ -197,7 +207,9 @@ class PairLikelihood:
             total += (summing_matrix(bins.labels, len(bins)) @ constant)[:, :, None]
             information = symmetric(np.sum([part[4] for part in parts], axis=0))
         else:
-            parts = self._run(direct_tile, y, x, eta, responses, bins.labels)
+            continuous = isinstance(self.law, ContinuousLaw)
+            job = continuous_tile if continuous else direct_tile
+            parts = self._run(job, y, x, eta, responses, bins.labels)
             total = np.zeros((len(bins), len(x), responses.shape[1]), dtype=np.float32)
         for met, sums, *_ in parts:
             total[met] += sums

@@ -9,10 +9,11 @@ from scipy import special
 
 from .._typing import Array
 from ..latent.fitting import normal_copula
-from ..latent.margins import Bernoulli, Continuous, Count, Margin
+from ..latent.margins import Bernoulli, Continuous, Count, Gaussian, Margin
 from ..numerics import bivariate, normal, plackett
 
 _STEP = 1e-5
+_MODERATE_LOG_RATIO = 30.0
 State = Sequence[Array] | Array
 
 
@@ -35,8 +36,8 @@ class PairLaw(ABC):
     """A law of two responses, given their margins and a measure of association."""
 
     margin: Any
-    # The work of evaluating a pair, relative to a Gaussian one.
-    cost = 1.0
+    # The work of scoring a draw, for each site and each pair; see `Equations`.
+    costs = (1.0, 1.0)
 
     def __init__(self, margin: Margin) -> None:
         self.margin = margin
@@ -56,6 +57,8 @@ class PairLaw(ABC):
 
 class BinaryLaw(PairLaw):
     """A law of two binary responses. A site's state starts with its sign, 2 y - 1."""
+
+    costs = (1.0, 1 / 40)
 
     @abstractmethod
     def terms(
@@ -145,6 +148,14 @@ class CrossRatioLaw(BinaryLaw):
         cell = plackett.log_cell(a, b, sign * association)
         return Terms(cell.log_p, qa * cell.d_first, qb * cell.d_second, sign * cell.d_r)
 
+    def outcomes(
+        self, first: State, second: State, association: Array, needed: Array
+    ) -> Terms:
+        if np.abs(association).max(initial=0) > _MODERATE_LOG_RATIO:
+            return super().outcomes(first, second, association, needed)
+        p, q = (np.asarray(site)[2:0:-1] for site in (first, second))
+        return Terms(*plackett.log_table(p, q, association))
+
 
 def _in_log_dispersion(
     function: Any, y: Array, mean: Array, dispersion: float
@@ -153,10 +164,38 @@ def _in_log_dispersion(
     return (up - down) / (2 * _STEP)
 
 
+class NormalLaw(PairLaw):
+    """The Gaussian copula alone. The state and own coordinate are the latent value."""
+
+    def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
+        return [self.margin.standardized(y, self.margin.mean(eta), dispersion)]
+
+    def terms(self, first: State, second: State, association: Array) -> Terms:
+        return Terms(*normal_copula(first[0], second[0], association))
+
+    @staticmethod
+    def curvature(
+        first: State, second: State, r: Array, terms: Terms
+    ) -> list[list[Array]]:
+        """Return minus the second derivatives in the two latent values and r."""
+        a, b, square = first[0], second[0], r * r
+        precision = 1 / ((1 - r) * (1 + r))
+        own, cross = np.broadcast_arrays(square * precision, -r * precision, b)[:2]
+        apart, together = 2 * r * precision**2, (1 + square) * precision**2
+        with_a, with_b = apart * a - together * b, apart * b - together * a
+        last = (1 + 3 * square) * precision**3 * (a * a + b * b) - together
+        last -= 2 * r * (3 + square) * precision**3 * a * b
+        return [[own, cross, with_a], [cross, own, with_b], [with_a, with_b, last]]
+
+
 class ContinuousLaw(PairLaw):
     """The Gaussian copula on margins with densities. The own coordinate is the mean."""
 
     margin: Continuous
+
+    def __init__(self, margin: Margin) -> None:
+        super().__init__(margin)
+        self.costs = (3.0 if isinstance(margin, Gaussian) else 40.0, 1 / 4)
 
     def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
         margin, mean = self.margin, self.margin.mean(eta)
@@ -180,12 +219,34 @@ class ContinuousLaw(PairLaw):
             d_a * first[4] + first[5] + d_b * second[4] + second[5],
         )
 
+    def site_derivatives(
+        self, y: Array, eta: Array, dispersion: float
+    ) -> tuple[Array, Array, Array]:
+        """
+        Differentiate each site's terms in its linear predictor and log dispersion.
+
+        Returns the latent value, its gradient, and the Hessians of it and of the log
+        density, with the sites on the last axis.
+        """
+
+        def gradients(eta: Array, dispersion: float) -> Array:
+            state, slope = self.state(y, eta, dispersion), self.slope(eta)
+            return np.array([[state[k] * slope, state[k + 2]] for k in (2, 3)])
+
+        mean, h = self.margin.mean(eta), 10 * _STEP
+        step = h * np.sqrt(self.margin.variance(mean, dispersion)) / self.slope(eta)
+        in_eta = gradients(eta + step, dispersion) - gradients(eta - step, dispersion)
+        up, down = (gradients(eta, dispersion * np.exp(k * h)) for k in (1, -1))
+        bends = np.stack([in_eta / (2 * step), (up - down) / (2 * h)], axis=1)
+        z = self.margin.standardized(y, mean, dispersion)
+        return z, gradients(eta, dispersion)[0], bends
+
 
 class CountLaw(PairLaw):
     """The Gaussian copula on counts, whose pairs are rectangles on the latent scale."""
 
     margin: Count
-    cost = 12.0
+    costs = (1.0, 12.0)
 
     def state(self, y: Array, eta: Array, dispersion: float) -> list[Array]:
         margin, mean = self.margin, self.margin.mean(eta)

@@ -54,3 +54,37 @@ def log_cell(p: Array, q: Array, log_ratio: Array) -> Quadrant:
         spread_q * slope(-lean - neither, spread_p),
         d_ratio,
     )
+
+
+def log_table(p: Array, q: Array, log_ratio: Array) -> Quadrant:
+    """
+    Return `log_cell` for all four cells, which share most of their work.
+
+    ``p`` and ``q`` hold the chances of no event and of an event on their first
+    axis, and the cells are indexed likewise. ``log_ratio`` must be moderate.
+    """
+    ratio, spread_p, spread_q = np.exp(log_ratio), p[0] * p[1], q[0] * q[1]
+    slack, lean = _slack(p[1] + q[1]), ratio * (q[1] - p[1])
+    root = np.sqrt(slack**2 + 2 * ratio * (spread_p + spread_q) + lean**2)
+    cells = np.empty((2, 2, *root.shape))
+    for a, b in np.ndindex(2, 2):
+        sign, total = 2 * a - 1, p[a] + q[b]
+        if a == b:
+            linear, top, bottom = sign * slack + ratio * total, 2 * ratio, 2 - 2 * ratio
+        else:
+            linear, top, bottom = sign * lean + total, np.array(2.0), 2 * ratio - 2
+        stable = np.abs(linear) + root
+        np.divide(top * p[a] * q[b], stable, out=cells[a, b])
+        np.divide(stable, bottom, out=cells[a, b], where=linear < 0)
+
+    # Every derivative is a sum of reciprocal cells over the sum of all four.
+    inverse = 1 / cells
+    rows, columns = inverse[:, 0] + inverse[:, 1], inverse[0] + inverse[1]
+    inverse /= rows[0] + rows[1]
+    d_p, d_q = (
+        inverse * (spread_p * columns[::-1]),
+        inverse * (spread_q * rows[::-1, None]),
+    )
+    for negative in (d_p[0], d_q[:, 0], inverse[0, 1], inverse[1, 0]):
+        np.negative(negative, out=negative)
+    return Quadrant(np.log(cells), d_p, d_q, inverse)

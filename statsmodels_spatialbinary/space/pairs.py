@@ -48,7 +48,8 @@ class Chunk:
         if sites.shape != self.j.shape:
             values = values.sum(axis=-2)
         rows = values.reshape(len(values), sites.size)
-        return np.array([np.bincount(sites.ravel(), row, size) for row in rows])
+        sums = [np.bincount(sites.ravel(), row, size) for row in rows]
+        return np.reshape(sums, (len(rows), size))
 
     def by_anchor(self) -> tuple[Array, Array, Array]:
         """Arrange the pairs in rows that share i; see `padded_runs`."""
