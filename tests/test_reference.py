@@ -115,9 +115,10 @@ def test_poisson_margins_warn_of_overdispersion(real):
 def test_seeds_agree_and_the_default_repeats(model, real):
     fit = getattr(sb, model)(BIGHORN, real("bighorn_6000"), ["x", "y"]).fit()
     np.testing.assert_array_equal(fit.model.fit().bse, fit.bse)
-    other = fit.get_robustcov_results(rng=1).bse
-    assert not np.array_equal(other, fit.bse)
-    np.testing.assert_allclose(other, fit.bse, rtol=0.05)
+    errors = np.array([fit.get_robustcov_results(rng=k).bse for k in range(1, 5)])
+    assert not np.array_equal(errors[0], errors[1])
+    errors = np.vstack([errors, fit.bse])
+    assert np.all(errors.max(axis=0) < 1.05 * errors.min(axis=0))
 
 
 @pytest.mark.parametrize("penalty", [0, 0.1])

@@ -58,7 +58,7 @@ class PairLaw(ABC):
 class BinaryLaw(PairLaw):
     """A law of two binary responses. A site's state starts with its sign, 2 y - 1."""
 
-    costs = (1.0, 1 / 40)
+    costs = (1.0, 1 / 80)
 
     @abstractmethod
     def terms(

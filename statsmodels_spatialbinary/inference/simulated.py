@@ -56,9 +56,12 @@ def simulate_scores(equations: Equations, bins: Bins, seed: Any) -> SimulatedSco
     worth = mass.sum() ** 2 / (mass @ (links @ mass))
     local = worth > 2
     worth = worth if local else 1.0
-    wanted = np.clip(n, 1024, 4096) / worth
+    # Under a long range the scores have heavy tails, which take more draws to average.
+    effort = 1.0 if local else 1.5
+    wanted = np.clip(n, 1024, 4096 * effort) / worth
     affordable = min(
-        _WORK / equations.draw_cost, _STORED_SCORES / (len(bins) * equations.size)
+        effort * _WORK / equations.draw_cost,
+        _STORED_SCORES / (len(bins) * equations.size),
     )
     # Whatever it costs, the variance must be of full rank and usably precise.
     needed = max(_FEWEST_DRAWS, max(100, 6 * equations.size) / worth)

@@ -21,7 +21,7 @@ STEPS = 4
 # The share of the model's variance added to every window estimate. It takes over
 # in directions that windows cannot see, such as a dummy for one clump of sites.
 _MODEL_SHARE = 0.02
-_WINDOW_DRAWS = 1024
+_STORED_ESTIMATES = 1e7
 _FEWEST_TILES = 9
 
 
@@ -137,7 +137,9 @@ def calibrated(
         return step @ products @ step.T + _MODEL_SHARE * truth
 
     observed = estimates(simulated.observed[:, :, None])[0]
-    draws = estimates(simulated.draws[:, :, :_WINDOW_DRAWS])
+    # The same draws as for the truth, so that much of the noise cancels in the ratio.
+    most = max(1024, int(_STORED_ESTIMATES / equations.size**2))
+    draws = estimates(simulated.draws[:, :, :most])
     expected = make_definite(draws.mean(axis=0))
 
     # Coefficients are corrected apart from the far less stable dependence.
@@ -150,7 +152,7 @@ def calibrated(
             )
 
     reported = scale @ correction
-    variances = np.einsum("ab,sbc,ac->sa", reported, draws, reported)
+    variances = (reported @ draws * reported).sum(axis=2)
     seen = np.diag(scale @ expected @ scale.T) / np.diag(scale @ truth @ scale.T)
     return Calibrated(
         make_definite(correction @ observed @ correction.T),
