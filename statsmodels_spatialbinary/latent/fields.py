@@ -139,10 +139,8 @@ class VecchiaField(Field):
         dtype = float if exact else np.float32
         self.rank = np.argsort(vecchia.order)
         self.spread = np.sqrt(variances).astype(dtype)[:, None]
-        self.steps = [
-            (rows, weights[rows].astype(dtype))
-            for rows in generations(vecchia.neighbors)
-        ]
+        weights.data = weights.data.astype(dtype, copy=False)
+        self.steps = [(rows, weights[rows]) for rows in generations(vecchia.neighbors)]
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         field = normals(rng, (len(self.rank), count), self.exact)

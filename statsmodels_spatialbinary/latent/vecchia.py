@@ -61,16 +61,19 @@ class Vecchia:
         In ``order``, the inverse covariance is about (I - B)' diag(1 / d) (I - B).
         """
         size, count = self.neighbors.shape
-        points, diagonal = self.points[self.order], diagonal[self.order]
+        points, diagonal = self.points.take(self.order, axis=0), diagonal[self.order]
         weights, variances = np.empty((size, count)), np.empty(size)
-        for batch in slices(size, 2**27 / (count + 1) ** 2):  # bounds the memory
-            members = np.column_stack([self.neighbors[batch], np.arange(size)[batch]])
+        for batch in slices(size, 2**25 / (count + 1) ** 2):  # bounds the memory
+            members = np.column_stack(
+                [self.neighbors[batch], np.arange(batch.start, batch.stop)]
+            )
             tasks = [
-                (covariance, points[rows], diagonal[rows], rows >= 0)
+                (covariance, points.take(rows, axis=0), diagonal.take(rows), rows >= 0)
                 for rows in (members[s] for s in slices(len(members), 2**20 / count**2))
             ]
             parts = run_tasks(_regressions, tasks, "neighbour regressions")
             weights[batch], variances[batch] = map(np.concatenate, zip(*parts))
         columns = np.maximum(self.neighbors, 0).ravel()
-        entries = weights.ravel(), columns, np.arange(size + 1) * count
+        index = np.int32 if weights.size < 2**31 else np.int64
+        entries = weights.ravel(), columns, np.arange(size + 1, dtype=index) * count
         return sparse.csr_array(entries, shape=(size, size)), variances

@@ -7,6 +7,10 @@ from .._typing import Array
 from ..numerics.parallel import run_tasks, slices
 
 
+def _tree(points: Array) -> cKDTree:
+    return cKDTree(points, balanced_tree=False)
+
+
 def _search(tree: cKDTree, rows: Array, count: int) -> Array:
     result = np.full((len(rows), count), -1, dtype=np.int32)
     todo, wanted = np.arange(len(rows)), count + count // 3 + 4
@@ -29,18 +33,19 @@ def earlier_neighbors(points: Array, count: int) -> tuple[Array, Array]:
     Returns the order, and positions in that order padded with -1.
     """
     order = np.random.default_rng(0).permutation(len(points))
-    points = points[order]
+    points = points.take(order, axis=0)
     count = max(1, min(count, len(points) - 1))
     neighbors = np.empty((len(points), count), dtype=np.int32)
-    stop = len(points)
-    while stop:
-        # Most of a tree that ends shortly after a point precedes that point.
-        start = int(stop * 0.7) if stop > 4 * count else 0
-        tree = cKDTree(points[:stop], balanced_tree=False)
-        rows = start + np.argsort(order[start:stop])  # nearby queries share the cache
+    # Most of a tree that ends shortly after a point precedes that point.
+    stops = [len(points)]
+    while stops[-1] > 4 * count:
+        stops.append(int(stops[-1] * 0.7))
+    trees = run_tasks(_tree, [(points[:stop],) for stop in stops], "search trees")
+    for tree, start in zip(trees, [*stops[1:], 0]):
+        rows = start + np.argsort(order[start : tree.n])  # near queries share the cache
         tasks = [(tree, rows[s], count) for s in slices(len(rows), 2**18 / count)]
-        neighbors[rows] = np.concatenate(run_tasks(_search, tasks, "neighbours"))
-        stop = start
+        for task, found in zip(tasks, run_tasks(_search, tasks, "neighbours")):
+            neighbors[task[1]] = found
     return order, neighbors
 
 

@@ -120,22 +120,20 @@ def _members(a: Array, b: Array, first: Array, counts: Array) -> tuple[Array, Ar
     return first[a][link] + down, first[b][link] + across
 
 
-def _nearest(sites: Sites, neighbors: int, among: Array) -> tuple[Array, Array]:
-    """Link each location to its nearest others, and to any tied with the last."""
-    points = sites.snap(sites.points[sites.first[among]])
+def _nearest(sites: Sites, neighbors: int, among: Array) -> list[tuple[Array, Array]]:
+    """Return batches of links to each location's nearest others, with any ties."""
+    points = sites.snap(sites.points.take(sites.first[among], axis=0))
     tree, count = cKDTree(points, balanced_tree=False), len(points)
-    neighbors = min(neighbors, count - 1)
+    neighbors, names = min(neighbors, count - 1), among.astype(np.int32)
     spare = 1 if sites.lattice is None else 8 * sites.dimension
 
     def search(part: slice) -> tuple[Array, Array]:
         distance, found = tree.query(points[part], min(neighbors + spare + 1, count))
-        own = np.arange(part.start, part.stop, dtype=np.int32)[:, None]
+        own = np.arange(part.start, part.stop)[:, None]
         keep = (distance <= distance[:, neighbors, None] + 3) & (found != own)
-        return np.broadcast_to(own, keep.shape)[keep], found[keep].astype(np.int32)
+        return np.repeat(names[part], keep.sum(axis=1)), names[found[keep]]
 
-    links = run_tasks(search, [(s,) for s in slices(count, 2**14)], "pairs")
-    a, b = (among.astype(np.int32)[np.concatenate(side)] for side in zip(*links))
-    return a, b
+    return run_tasks(search, [(s,) for s in slices(count, 2**14)], "pairs")
 
 
 def _linked(sites: Sites, a: Array, b: Array, cause: str) -> tuple[Array, Array]:
@@ -179,13 +177,12 @@ def find_pairs(
             count = len(sites.first) * min(rule.neighbors, len(sites.first)) / 2
             _refuse_excess("max_pairs", count, cause)
             places = len(sites.first)
-            links = [_nearest(sites, rule.neighbors, np.arange(places))]
+            links = _nearest(sites, rule.neighbors, np.arange(places))
             for kept in (places // 8, places // 64) if rule.far else ():
                 if kept > _FAR_NEIGHBORS:
-                    links.append(
-                        _nearest(sites, _FAR_NEIGHBORS, fixed_subset(places, kept))
-                    )
+                    links += _nearest(sites, _FAR_NEIGHBORS, fixed_subset(places, kept))
             a, b = map(np.concatenate, zip(*links))
+            del links
         i, j = _linked(sites, a, b, cause)
         if groups is not None:
             order, counts = np.argsort(groups, kind="stable"), np.bincount(groups)

@@ -151,14 +151,20 @@ class ListedPairs(Pairs):
     @classmethod
     def between(cls, i: Array, j: Array, points: Array) -> "ListedPairs":
         """Return the distinct pairs among those given."""
-        keys = np.minimum(i, j).astype(np.int64) * len(points) + np.maximum(i, j)
+        # In place and in parts: fresh arrays of this length cost more than the sort.
+        keys = np.minimum(i, j, dtype=np.int64)
+        keys *= len(points)
+        keys += np.maximum(i, j)
         keys.sort()
-        keys = keys[np.diff(keys, prepend=-1) > 0]
-        i, j = (x.astype(np.int32) for x in np.divmod(keys, len(points)))
-        distance = np.empty(len(keys))
-        for part in slices(len(keys), _TILE):
-            lag = points.take(j[part], axis=0) - points.take(i[part], axis=0)
-            distance[part] = np.sqrt(np.einsum("pd,pd->p", lag, lag))
+        distinct = run_starts(keys)
+        count, stop = np.count_nonzero(distinct), 0
+        (i, j), distance = np.empty((2, count), dtype=np.int32), np.empty(count)
+        for part in slices(len(keys), _CHUNK):
+            a, b = np.divmod(keys[part][distinct[part]], len(points))
+            lag = points.take(b, axis=0) - points.take(a, axis=0)
+            out, stop = slice(stop, stop + len(a)), stop + len(a)
+            i[out], j[out] = a, b
+            distance[out] = np.sqrt(np.einsum("pd,pd->p", lag, lag))
         return cls(i, j, distance, points)
 
     @property

@@ -106,7 +106,7 @@ class Sites:
     @cached_property
     def tree(self) -> cKDTree:
         """A search tree on the distinct locations."""
-        return cKDTree(self.points[self.first], balanced_tree=False)
+        return cKDTree(self.points.take(self.first, axis=0), balanced_tree=False)
 
     @cached_property
     def spacing(self) -> float:
@@ -174,7 +174,7 @@ def locate(
     if lattice is not None and cell is not None:
         keys = np.ravel_multi_index(tuple(cell.T), lattice.shape)[:, None]
     order = np.lexsort(keys.T[::-1])
-    starts = run_starts(keys[order])
+    starts = run_starts(*keys.take(order, axis=0).T)
     if len(ties) and not starts.all():
         order = np.lexsort([*ties[::-1], *keys.T[::-1]])
     location = np.cumsum(starts) - 1
