@@ -18,6 +18,7 @@ from helpers import (
     village_data,
 )
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_spatialbinary as sb
 from statsmodels_spatialbinary.space.windows import Bins
@@ -326,3 +327,82 @@ def test_default_pairs_and_windows_reach_beyond_tight_clumps():
     fit = build("iee", data).fit()
     assert np.count_nonzero(fit.model._estimator.pairs.distance > 0.5) > 500
     assert fit.window.min() > 1
+
+
+@pytest.mark.parametrize(
+    "cov",
+    [
+        {},
+        {"calibrate": False},
+        {"cov_type": "model"},
+        {"cov_type": "bootstrap", "n_boot": 12},
+    ],
+)
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("pairwise_probit", {}),
+        ("pairwise_probit", {"penalty": 0}),
+        ("cross_ratio", {"lorelogram": "exponential"}),
+    ],
+)
+def test_a_range_without_information_has_a_large_error(name, options, cov):
+    fit = build(name, village_data(), max_dist=1e-3, **options).fit(**cov)
+    assert fit.bse["range"] > fit.params["range"]
+    assert fit.bse["Intercept"] < 1
+    assert "Every pair lies at one place" in str(fit.summary())
+
+
+def test_the_penalty_does_not_pass_for_knowledge_of_the_range():
+    data = make_data(grid(20, 20), sill=0)
+    low, high = build("pairwise_probit", data, max_dist=2).fit().conf_int().loc["range"]
+    assert high > 10 * low
+
+
+def test_two_villages_have_about_one_degree_of_freedom():
+    data = make_data(np.repeat([[0, 0], [50.0, 30]], 100, axis=0))
+    with pytest.warns(sb.InferenceWarning):
+        fit = build("iee", data).fit()
+    assert fit.df_resid_inference < 2
+
+
+def test_the_score_test_uses_the_larger_model_s_dependence():
+    data = lattice_data()
+    big = build("iee", data, "a + b").fit("none")
+    free, none = (
+        big.compare_score_test(build("iee", data, "a", corr=corr).fit("none"))
+        for corr in (None, sb.Exponential(sill=0))
+    )
+    assert none == pytest.approx(free)
+
+
+def test_nested_tests_say_when_they_cannot_be_trusted():
+    data = lattice_data()
+    big = build("pairwise_probit", data, "a + b", max_dist=2, corr=TRUE).fit()
+
+    def small(corr=TRUE, **options):
+        return build("pairwise_probit", data, "a", max_dist=2, corr=corr, **options)
+
+    with pytest.raises(ValueError, match="not nested"):
+        big.compare_lr_test(small(sb.Exponential(sill=0)).fit("none"))
+    with pytest.raises(ValueError, match="same penalty"):
+        big.compare_lr_test(small(penalty=5).fit("none"))
+    with pytest.warns(ConvergenceWarning):
+        unfinished = small().fit("none", start_params=[1, -1], maxiter=0)
+    with pytest.warns(ConvergenceWarning, match="cannot be trusted"):
+        big.compare_lr_test(unfinished)
+
+    long = {"corr": sb.Exponential(sill=0.7, range=15)}
+    big, less = (build("iee", data, x, **long).fit("none") for x in ("a + b", "a"))
+    with pytest.warns(sb.InferenceWarning, match="too long"):
+        big.compare_score_test(less)
+
+
+def test_window_sensitivity_checks_its_sizes():
+    fit = build("iee", lattice_data()).fit()
+    np.testing.assert_allclose(
+        fit.window_sensitivity(4)["bse"], fit.get_robustcov_results(window=4).bse
+    )
+    for sizes in ([], "max", [True]):
+        with pytest.raises(ValueError, match="window"):
+            fit.window_sensitivity(sizes)

@@ -6,6 +6,7 @@ from helpers import (
     build,
     design,
     gradient,
+    grid,
     lattice_data,
     pairs_within,
     scattered_data,
@@ -98,3 +99,31 @@ def test_the_summary_gives_the_distance_of_independence():
     assert np.exp(alpha * np.exp(-fit.independence_distance / scale)) == pytest.approx(
         1.05
     )
+
+
+def test_the_published_sandwich_halves_each_pair_s_whole_score():
+    data = lattice_data()
+    fit = build("cross_ratio", data, max_dist=2).fit(window=5, calibrate=False)
+    i, j = pairs_within(data[XY], 2)
+    y, distance = data["event"].to_numpy(), cdist(data[XY], data[XY])[i, j]
+
+    def conditionals(params):
+        p, psi = special.expit(design(data) @ params[:3]), np.exp(params[3] / distance)
+        s = 1 + (p[i] + p[j]) * (psi - 1)
+        both = (s - np.sqrt(s**2 - 4 * psi * (psi - 1) * p[i] * p[j])) / (2 * (psi - 1))
+        own = np.where(y, p, 1 - p)
+        covariance = (both - p[i] * p[j]) * np.where(y[i] == y[j], 1, -1)
+        return 2 * np.log(own[i] * own[j] + covariance) - np.log(own[i] * own[j])
+
+    at = fit.params.to_numpy()
+    scores = np.array(
+        [(conditionals(at + h) - conditionals(at - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
+    )
+    products = []
+    for corner in grid(14, 12):
+        inside = ((data[XY] >= corner) & (data[XY] < corner + 5)).all(axis=1).to_numpy()
+        total = scores @ (inside[i] / 2 + inside[j] / 2)
+        products.append(np.outer(total, total) / 25)
+    inverse = np.linalg.inv(fit.model.information(at))
+    expected = len(data) * inverse @ np.mean(products, axis=0) @ inverse
+    np.testing.assert_allclose(fit.bse, np.sqrt(np.diag(expected)), rtol=1e-5)

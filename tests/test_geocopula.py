@@ -9,6 +9,7 @@ from helpers import (
     design,
     gradient,
     lattice_data,
+    make_data,
     pairs_within,
     village_data,
 )
@@ -279,3 +280,31 @@ def test_cluster_effects_are_recovered():
     ).fit()
     assert np.abs((fit.params - [0.3, 0.4, 2, 0.3]) / fit.bse).max() < 3
     assert fit.conf_int().loc["cluster", 0] > 0
+
+
+@pytest.mark.parametrize("name", ["gaussian", "gamma", "poisson"])
+def test_nearly_collinear_moments_do_not_pass_for_information(name):
+    # Within small groups, sill, range and cluster effect act almost alike.
+    data = make_data(np.random.default_rng(1).uniform(0, 20, (400, 2)))
+    data["group"] = data["x"] // 3 * 10 + data["y"] // 3
+    model = copula(name, data, groups="group", cluster_effect=True, max_dist=2)
+    pairwise = model.fit("model", method="pairwise").bse["sill"]
+    for seed in range(2):
+        assert 0.8 < model.fit("model", rng=seed).bse["sill"] / pairwise < 1.4
+
+
+def test_information_simulated_by_pair_is_the_gaussian_one():
+    data = village_data(25, 4)
+    fit = copula(
+        "gaussian", data, max_dist=3, corr=sb.Exponential(range=2), penalty=0
+    ).fit("none", method="pairwise")
+    estimator, params = fit.model._estimator, fit.params.to_numpy()
+    found = estimator.likelihood.simulated_information(estimator.internal(params), 0)
+    shape = np.exp(-estimator.pairs.distance / 2)
+    r = fit.params["sill"] * shape
+    cross = -np.sum(shape * r / (1 - r**2))
+    expected = [
+        [np.sum(shape**2 * (1 + r**2) / (1 - r**2) ** 2), cross],
+        [cross, len(r)],
+    ]
+    np.testing.assert_allclose(found[3:, 3:], expected, rtol=0.05)

@@ -115,3 +115,8 @@ def test_a_trend_has_no_plateau():
     data = scattered_data(150).assign(level=lambda d: d["x"] + 0.05 * d["a"])
     with pytest.warns(sm.tools.sm_exceptions.ConvergenceWarning, match="no plateau"):
         assert not build("variogram_gee", data, "1", max_dist=3).fit("none").converged
+
+
+def test_pairs_at_one_place_are_refused():
+    with pytest.raises(ValueError, match="only pairs at one place"):
+        sb.variogram_gee("level ~ 1", village_data(), XY, max_dist=1e-3).fit()

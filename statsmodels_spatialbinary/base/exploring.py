@@ -290,6 +290,9 @@ class Exploring:
             if windows is None:
                 sizes = window_ladder(sites, default_window(equations))
             else:
+                windows = windows if np.iterable(windows) else [windows]
+                if isinstance(windows, str) or not (windows := list(windows)):
+                    raise ValueError("windows must list one or more sizes, or be None.")
                 sizes = [checked_window(sites, window) for window in windows]
             for size in sizes:
                 cov = windowed(equations, scale, options, size)

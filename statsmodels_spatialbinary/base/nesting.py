@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._checks import warn
 from .._typing import Array
 from ..inference.tests import dropped_directions
 
@@ -46,6 +48,11 @@ def nested_coefficients(model: Any, restricted: Any) -> tuple[Array, Array]:
     ):
         raise ValueError(
             "The fits have different families or links. Use the same for both."
+        )
+    if not restricted.converged:
+        warn(
+            "restricted did not converge, so the test cannot be trusted. Refit it.",
+            ConvergenceWarning,
         )
     full, small = mine.exog[a], theirs.exog[b]
     constraints = dropped_directions(full, small)

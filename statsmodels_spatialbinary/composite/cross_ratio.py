@@ -19,6 +19,7 @@ from ..diagnostics.binned import BinnedPairs
 from ..diagnostics.curves import BinaryCovariance, Curves, cross_ratio_covariance
 from ..inference.equations import linear_scores
 from ..latent.correlation import Correlation, Exponential
+from ..latent.dependence import NO_DISTANCE
 from ..latent.margins import Margin
 from ..latent.parameters import to_internal
 from ..space.pairing import PairRule, find_pairs, partners_within
@@ -26,13 +27,36 @@ from ..space.pairs import Pairs
 from ..space.windows import Bins
 from .engine import PairLikelihood
 from .estimator import PairwiseEstimator
-from .laws import CrossRatioLaw
+from .laws import CrossRatioLaw, State, Terms
 from .lorelogram import NEGLIGIBLE_RATIO, Lorelogram, decay, independence_distance
 from .model import CompositeModel
 from .results import CompositeResults
 
 _LORELOGRAM_PAIRS = 300_000
 _MOST_PARTNERS = 200
+
+
+class _Conditionals(CrossRatioLaw):
+    """The terms of log P(y_i | y_j) + log P(y_j | y_i)."""
+
+    def terms(
+        self,
+        first: State,
+        second: State,
+        association: Array,
+        needed: Array | None = None,
+    ) -> Terms:
+        joint = super().terms(first, second, association, needed)
+        (p_i, e_i), (p_j, e_j) = (
+            np.where(site[0] > 0, [site[1], site[2]], [site[2], -site[1]])
+            for site in (first, second)
+        )
+        return Terms(
+            2 * joint.log_p - np.log(p_i * p_j),
+            2 * joint.d_first - e_i,
+            2 * joint.d_second - e_j,
+            2 * joint.d_association,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +88,11 @@ class ConditionalLikelihood(PairLikelihood):
         )
 
     def site_scores(self, x: Array) -> Array:
-        eta, design = self._margins(x)
-        residual = self.degrees * (self.sample.y - special.expit(eta))
-        return 2 * super().site_scores(x) - design * residual[:, None]
+        # Both sites share a pair's margins too, so these must enter pair by pair.
+        law = _Conditionals(self.law.margin)
+        return PairLikelihood(
+            self.sample, self.pairs, law, self.association
+        ).site_scores(x)
 
     def expected_information(self, x: Array) -> Array:
         return self._less_margins(super().expected_information(x), x)
@@ -179,7 +205,9 @@ class CrossRatioEstimator(PairwiseEstimator):
         distance = independence_distance(values)
         estimate.details[f"Cross-ratio < {NEGLIGIBLE_RATIO}"] = f"beyond {distance:.5g}"
         for p in self.parameters:
-            if side := p.at_bound(values):
+            if p.name == "range" and self.pairs.longest == 0:
+                estimate.notes.append(NO_DISTANCE)
+            elif side := p.at_bound(values):
                 estimate.notes.append(
                     f"The estimate of {p.name} is at its {side} boundary."
                 )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from .draws import direct_tile, quadratic_tile
 from .laws import BinaryLaw, ContinuousLaw, NormalLaw, PairLaw, ProbitLaw
 
 _STEP = 1e-4
+_FEWEST_PAIR_DRAWS, _PAIR_WORK = 3e4, 6e5
 
 
 def _sums(tile: Pairs, setting: Setting, table: Array) -> list[Any]:
@@ -51,6 +52,25 @@ def _expected(tile: Pairs, setting: Setting, table: Array) -> Any:
     return sum(
         p.information(p.outcomes()) for p in PairChunk.each(tile, setting, table, 4)
     )
+
+
+def _pair_variance(
+    repeats: int, seed: Any, tile: Pairs, setting: Setting, table: Array, eta: Array
+) -> Array:
+    rng, law, dispersion = np.random.default_rng(seed), setting.law, setting.dispersion
+    total = np.zeros((setting.size, setting.size))
+    for pairs in PairChunk.each(tile, setting, table, 4 * repeats):
+        chunk, r = pairs.chunk, pairs.value
+        u, v = rng.standard_normal((2, repeats, *chunk.j.shape))
+        ends = (u, eta[chunk.i]), (r * u + np.sqrt(1 - r * r) * v, eta[chunk.j])
+        states = (
+            law.state(law.margin.response(z, own, dispersion), own, dispersion)
+            for z, own in ends
+        )
+        scores = pairs.expand(*law.terms(*states, r)[1:])
+        flat = setting.size, -1
+        total += chunk.weighted(scores).reshape(flat) @ scores.reshape(flat).T
+    return total / repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +155,12 @@ class PairLikelihood:
     def expected_information(self, x: Array) -> Array:
         """Return minus the expected derivative of a binary law's score."""
         return symmetric(np.sum(self._run(_expected, self.sample.y, x), axis=0))
+
+    def simulated_information(self, x: Array, seed: Any) -> Array:
+        """Return the same for a copula, from responses drawn for each pair alone."""
+        wanted = max(_FEWEST_PAIR_DRAWS, _PAIR_WORK / max(self.law.costs))
+        job = partial(_pair_variance, int(np.ceil(wanted / len(self.pairs))), seed)
+        return np.sum(self._run(job, self.sample.y, x, self._split(x)[0]), axis=0)
 
     def observed_information(self, y: Array, x: Array) -> Array:
         """Return minus the derivative of the score."""

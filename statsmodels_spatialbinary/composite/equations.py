@@ -89,3 +89,13 @@ class PairEquations(Equations):
         else:
             bread = self._information + self.penalty.bread(self.x, published)
         return split_inverse(bread, self.design.shape[1])
+
+    def undetermined(self, published: bool = False) -> Array:
+        p, step = self.design.shape[1], self.inverse_bread(published)
+        prior = self.penalty.pair_weight * self.penalty.bread(self.x, published)[p:, p:]
+        if self.combination is not None:  # the penalty is among the first moments
+            step = step @ self.combination[0][:, : len(self.x)]
+        if published:  # the paper's formula stands, unless it would give zero
+            unseen = self.combination is None and np.diag(self._information)[p:] == 0
+            prior = prior * np.outer(unseen, unseen)
+        return super().undetermined(published) + step[:, p:] @ prior @ step[:, p:].T

@@ -52,12 +52,12 @@ class PairwiseEstimator(Estimator):
     @cached_property
     def penalty(self) -> Penalty:
         """The penalty. A scalar one follows the scale of the pairs' weights."""
-        if self.pair_weights is None or not self._scalar_penalty:
+        if self.pair_weights is None:
             return self._penalty
         scaled = copy.copy(self._penalty)
-        scaled.matrix = (
-            scaled.matrix * self.likelihood.degrees.sum() / (2 * self.npairs)
-        )
+        scaled.pair_weight = self.likelihood.degrees.sum() / (2 * self.npairs)
+        if self._scalar_penalty:
+            scaled.matrix = scaled.matrix * scaled.pair_weight
         return scaled
 
     @cached_property

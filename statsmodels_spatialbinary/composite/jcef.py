@@ -18,6 +18,7 @@ from ..base.estimator import Estimate
 from ..inference.covariance import model_bins
 from ..inference.simulated import simulate_scores
 from ..inference.window import STEPS, default_window, window_products
+from ..latent.model import LatentModel
 from ..numerics.linalg import equilibrated_eigh
 from ..numerics.solvers import Solution
 from ..space.windows import SlidingWindows, effective_tiles, whole_cells
@@ -40,18 +41,34 @@ def clusters_with_pairs(estimator: PairwiseEstimator) -> int:
 
 
 def _sensitivity(
-    equations: PairEquations, likelihood: PairLikelihood, known: Array | None, seed: int
+    likelihood: PairLikelihood, x: Array, responses: Array, seed: int
 ) -> Array:
-    """Return minus the expected derivative of one set of pairs' score."""
-    if known is not None:
-        return known
-    if likelihood.law.margin.binary:
-        return likelihood.expected_information(equations.x)
+    """
+    Return minus the expected derivative of a score whose margins are not binary.
+
+    Moments of the dependence can be nearly collinear, and then any error in their
+    derivatives passes for information. The variance of each pair's score equals
+    that derivative, and its error shrinks wherever the moments do.
+    """
+    p = likelihood.sample.design.shape[1]
+    hessians = [likelihood.observed_information(y, x)[:p] for y in responses]
+    products = likelihood.simulated_information(x, [seed, 3])
+    return np.vstack([np.mean(hessians, axis=0), products[p:]])
+
+
+def _sensitivities(
+    equations: PairEquations, fitted: LatentModel, seed: int
+) -> list[Array]:
+    """Return minus the expected derivative of each set of pairs' score."""
+    x, likelihoods = equations.x, equations.likelihoods
+    if fitted.margin.binary:
+        return [
+            one.expected_information(x) if known is None else known
+            for one, known in zip(likelihoods, equations.expected)
+        ]
     count = int(np.clip(_SENSITIVITY_WORK / equations.draw_cost, 1, 16))
-    draws = equations.latent.draw(count, [seed, 2]).T.astype(float)
-    return np.mean(
-        [likelihood.observed_information(y, equations.x) for y in draws], axis=0
-    )
+    responses = fitted.draw(count, [seed, 2]).T.astype(float)
+    return [_sensitivity(one, x, responses, seed) for one in likelihoods]
 
 
 def _subsampled(equations: PairEquations) -> tuple[Array, float]:
@@ -152,10 +169,7 @@ def refine(
         variance, df = simulated.variance, simulated.precision
     else:
         variance, df = _subsampled(equations)
-    derivatives = [
-        _sensitivity(equations, likelihood, known, seed)
-        for likelihood, known in zip(estimator.split, equations.expected)
-    ]
+    derivatives = _sensitivities(equations, estimator.latent(pairwise), seed)
     derivatives[0] = derivatives[0] + estimator.penalty.bread(start, published=False)
     whitening = _whitening(variance)
     if len(whitening) < len(start):
@@ -169,9 +183,7 @@ def refine(
 
     moments = _moments(estimator, y, start)
     x = _step(estimator, start, combination @ moments, bread)
-    while not estimator.likelihood.feasible(
-        x
-    ):  # a link that lets the mean leave its range
+    while not estimator.likelihood.feasible(x):  # some links let the mean out of range
         x = (x + start) / 2
     value = estimator.likelihood.sums(y, x)[0]
     estimate = estimator.report(

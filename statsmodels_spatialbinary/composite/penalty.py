@@ -21,6 +21,9 @@ class Penalty:
     with rho = exp(-spacing / range), and any other parameters as they are fitted.
     """
 
+    # The mean weight of the pairs that it is set against.
+    pair_weight = 1.0
+
     def __init__(
         self, penalty: Any, basis: Array, parameters: Sequence[Parameter]
     ) -> None:

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._checks import warn
 from .._typing import Array
 from ..base.nesting import nested_coefficients
 from ..base.refusals import refusing
@@ -135,13 +137,25 @@ class CompositeResults(SpatialResults):
             or any(
                 other.get(name) != value
                 for name, value in held.items()
-                if other.get("sill") != 0
+                if other.get("sill") != 0 or name == "sill"
             )
         ):
             raise ValueError(
                 "The dependence models are not nested. Use the same model for both, "
                 "with no parameter free or different in restricted alone; or compare "
                 "clic."
+            )
+        penalties = [
+            m._options.get("penalty", 0) for m in (self.model, restricted.model)
+        ]
+        if not any(map(np.ndim, penalties)) and penalties[0] != penalties[1]:
+            raise ValueError(
+                "The fits have different penalties. Give both the same penalty."
+            )
+        if not self.converged:
+            warn(
+                "This fit did not converge, so the test cannot be trusted. Refit it.",
+                ConvergenceWarning,
             )
         fixed = np.eye(len(free))[[name not in kept for name in free]]
         constraints = linalg.block_diag(constraints, fixed) if free else constraints

@@ -1,5 +1,6 @@
 """The estimating equation that the three GEE models share."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -97,6 +98,19 @@ class PearsonEstimator(Estimator):
         else:
             estimate.latent_params = estimate.dep_params
         return estimate
+
+    def with_own_dependence(self, estimate: Estimate) -> Estimate:
+        """Keep the coefficients of another model's estimate, and fit the rest anew."""
+        values, clear = self.dependence.neutral, True
+        if self.dependence.parameters:
+            values, clear = fit_latent(
+                self.dependence,
+                self.pairs,
+                self.margin,
+                self.sample.y,
+                self.eta(estimate),
+            )
+        return replace(estimate, dep_params=values, latent_params=values, clear=clear)
 
     def _add_dependence(self, estimate: Estimate, y: Array, alternated: bool) -> None:
         eta, pairs = self.eta(estimate), self.pairs

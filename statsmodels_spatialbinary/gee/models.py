@@ -8,14 +8,14 @@ import pandas as pd
 from statsmodels.genmod.cov_struct import Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
-from .._checks import whole
+from .._checks import InferenceWarning, warn, whole
 from ..base.model import SpatialModel
 from ..base.nesting import nested_coefficients
 from ..base.refusals import refusing
 from ..base.sample import Sample, make_sample
 from ..inference.covariance import COV_TYPES, CovOptions, estimate_covariance
 from ..inference.tests import joint_pvalue
-from ..latent.correlation import Correlation
+from ..latent.correlation import Correlation, values_of
 from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import running
 from ..space.blocks import Blocks, compact, tiled
@@ -27,6 +27,10 @@ from .results import SpatialGEEResults
 from .working import BlockDiagonal, Independent, NearestNeighbors, Working
 
 _BLOCK_ROWS = 225
+
+
+def _dependence_choices(model: Any) -> tuple[Any, ...]:
+    return type(model.corr), values_of(model.corr), model._options["max_dist"]
 
 
 @refusing("qic", "Use the qic() method of the results.")
@@ -100,12 +104,12 @@ class PearsonGEE(SpatialModel, GEE):
         estimator = self._estimator
         with running():
             estimate = replace(restricted._estimate, params=beta)
-            if type(restricted.model.corr) is not type(self.corr):
-                raise ValueError(
-                    "The fits have different correlation models. Use the same corr."
-                )
+            if _dependence_choices(restricted.model) != _dependence_choices(self):
+                estimate = estimator.with_own_dependence(estimate)
             equations, scale = estimator.equations(estimate), estimator.scale(beta)
             covariance = estimate_covariance(equations, scale, options)
+        for message in covariance.warnings:
+            warn(message, InferenceWarning)
         # The score, read as the step that it would take, meets the same sandwich.
         step = (
             constraints

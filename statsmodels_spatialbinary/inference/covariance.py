@@ -100,6 +100,7 @@ def windowed(
     p = equations.design.shape[1]
     if options.calibrate:
         cov, dfs, seen, _ = calibrated(equations, size, scale, options.seed)
+        cov = cov + equations.undetermined()
         df = float(1 / np.mean(1 / dfs[:p]))
         # statsmodels has one df. Dependence parameters, which often deserve fewer,
         # get the error that gives the same 95% interval.
@@ -121,7 +122,7 @@ def windowed(
     scores = equations.site_scores()
     step = equations.inverse_bread(published=True)
     cov = step @ published_meat(equations, scores, size) @ step.T
-    matrix = scale @ make_definite(cov, 1e-12) @ scale.T
+    matrix = scale @ make_definite(cov + equations.undetermined(True), 1e-12) @ scale.T
     result = Covariance(matrix, "window", "window, as published", None, size)
     if_independent = ((scores @ (scale @ step).T) ** 2).sum(axis=0)
     few = effective_tiles(equations.sites, size, equations.mass) < 3
@@ -143,7 +144,8 @@ def model_bins(equations: Equations) -> Bins:
 def _model(equations: Equations, scale: Array, options: CovOptions) -> Covariance:
     simulated = simulate_scores(equations, model_bins(equations), options.seed)
     step = equations.inverse_bread()
-    matrix = scale @ make_definite(step @ simulated.variance @ step.T) @ scale.T
+    cov = step @ simulated.variance @ step.T + equations.undetermined()
+    matrix = scale @ make_definite(cov) @ scale.T
     noisy = simulated.precision < 300
     return Covariance(
         matrix,
@@ -164,6 +166,7 @@ def _bootstrap(
             f'{equations.size} parameters. Raise n_boot, or use cov_type="model".'
         )
     cov = np.atleast_2d(np.cov(estimates.T)) + 1e-18 * np.eye(equations.size)
+    cov += equations.undetermined()
     result = Covariance(
         scale @ make_definite(cov) @ scale.T,
         "bootstrap",

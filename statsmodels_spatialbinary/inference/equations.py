@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._typing import Array
 from ..latent.model import LatentModel
-from ..numerics.linalg import definite_inverse, summing_matrix
+from ..numerics.linalg import LEAST_RIDGE, definite_inverse, summing_matrix
 from ..numerics.parallel import run_tasks, slices
 from ..space.sites import Sites
 from ..space.windows import Bins
@@ -64,6 +64,16 @@ class Equations(ABC):
     @abstractmethod
     def inverse_bread(self, published: bool = False) -> Array:
         """Return the matrix that turns a score into a step of the parameters."""
+
+    def undetermined(self, published: bool = False) -> Array:
+        """
+        Return the variance that the dependence keeps where data say little about it.
+
+        A ridge or penalty then holds the estimate still, which a sandwich would
+        mistake for precision. Counted as a prior, it leaves its own variance.
+        """
+        step = self.inverse_bread(published)[:, self.design.shape[1] :]
+        return LEAST_RIDGE * step @ step.T
 
     def shares(self, bins: Bins) -> Array:
         """Return matrices, summing to the identity, that split a fit among bins."""

@@ -20,6 +20,10 @@ from .parameters import Parameter, to_natural
 # Shares of variance stay this far inside (0, 1).
 EDGE = 1e-6
 _STEP = 1e-5
+NO_DISTANCE = (
+    "Every pair lies at one place, so the range is not identified and its estimate "
+    "means nothing. Raise max_dist, or fix the range."
+)
 
 
 @dataclass(frozen=True)
@@ -156,7 +160,9 @@ class Dependence:
                 )
             elif side is not None:
                 notes.append(f"The estimate of {p.name} is at its {side} boundary.")
-        if {"sill", "range"} <= set(self.names) and (
+        if "range" in self.names and pairs.longest == 0:
+            notes.append(NO_DISTANCE)
+        elif {"sill", "range"} <= set(self.names) and (
             pairs.longest < 1.45 * pairs.distance.min()
         ):
             notes.append(

@@ -6,6 +6,7 @@ from scipy import linalg, sparse
 from .._typing import Array
 
 _LARGEST_STACKED_SOLVE = 48
+LEAST_RIDGE = 1e-30
 
 
 def symmetric(matrix: Array) -> Array:
@@ -72,6 +73,6 @@ def split_inverse(matrix: Array, trusted: int) -> Array:
 
     A small ridge gives those large but finite variances, and spares the others.
     """
-    ridge = 1e-7 * np.abs(np.diag(matrix)) + 1e-30
+    ridge = 1e-7 * np.abs(np.diag(matrix)) + LEAST_RIDGE
     ridge[:trusted] = 0
     return definite_inverse(matrix + np.diag(ridge))

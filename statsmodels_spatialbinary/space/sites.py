@@ -138,7 +138,8 @@ class Sites:
             lengths = np.zeros(0)
         if self.axes is not None and axes == 3 and len(lengths) == 2:
             lengths = lengths.mean(keepdims=True)
-        if len(lengths) not in (1, axes) or not np.all(lengths > 0):
+        valid = len(lengths) in (1, axes) and np.all(lengths > 0)
+        if not valid or isinstance(size, bool):
             raise ValueError(
                 f"{name} must be one positive length, or one for each of the {axes} "
                 f"axes, in the units of the coordinates; got {size!r}."

@@ -21,7 +21,7 @@ def checked_window(sites: Sites, window: Any) -> Array:
     exceeds = size > sites.extent * 1.001 + sites.spacing
     if covers.all() or (np.size(window) > 1 and exceeds.any()):
         raise ValueError(
-            f"window {describe_size(size)} must be smaller than the region, which "
+            f"window {window!r} must be smaller than the region, which "
             f"measures {describe_size(sites.extent)} in the units of the coordinates. "
             "Use a third of that or less, or leave window out."
         )
@@ -100,10 +100,11 @@ class SlidingWindows:
     @classmethod
     def of(cls, sites: Sites, size: Array, steps: int) -> "SlidingWindows":
         """Slide a window of ``size`` by about 1 / ``steps`` of its length."""
-        counts = np.where(size >= sites.extent, 1, steps)
+        spans = size >= sites.extent
+        counts = np.where(spans, 1, steps)
         if sites.lattice is not None:
             counts = np.minimum(counts, np.round(sites.lattice.cells(size))).astype(int)
-        bins = Bins.of(sites, np.where(counts > 1, 1, 1 + 1e-6) * size / counts)
+        bins = Bins.of(sites, np.where(spans, 1 + 1e-6, 1) * size / counts)
         shifts = np.array(list(product(*(range(0, -count, -1) for count in counts))))
         corners, source = _shifted(bins.index, shifts)
         window, examples = label_rows(corners)

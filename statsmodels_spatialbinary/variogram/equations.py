@@ -81,6 +81,10 @@ class VariogramEquations(Equations):
         )
 
     def inverse_bread(self, published: bool = False) -> Array:
+        return self._inverse_bread
+
+    @cached_property
+    def _inverse_bread(self) -> Array:
         information = self.estimator.sums(
             self.y - self.mean, self.x, self.estimator.stacks
         )[1]

@@ -102,17 +102,22 @@ class VariogramEstimator(Estimator):
     def degrees(self) -> Array:
         """The number of pairs of each observation."""
         sites, degrees = self.sample.sites, np.zeros(len(self.sample))
-        explicit = [0.0]
+        explicit, apart = [0.0], False
         for rows in self.stacks:
-            paired = (
-                np.linalg.norm(separations(sites.points[rows]), axis=0) <= self.radius
-            )
+            distance = np.linalg.norm(separations(sites.points[rows]), axis=0)
+            paired = distance <= self.radius
+            apart = apart or bool(np.any(paired & (distance > 0)))
             degrees[rows] = paired.sum(axis=2) - 1
             explicit += list(degrees[rows].sum(axis=1)[~paired.all(axis=(1, 2))] / 2)
         if degrees.sum() / 2 <= len(self.parameters):
             raise ValueError(
                 f"max_dist and block_size leave only {degrees.sum() / 2:.0f} pairs. "
                 f"Raise them: the sites are about {sites.spacing:.5g} apart."
+            )
+        if not apart:
+            raise ValueError(
+                "max_dist and block_size leave only pairs at one place, which show no "
+                f"variogram. Raise them: the sites are about {sites.spacing:.5g} apart."
             )
         remedy = "Use a smaller max_dist or block_size, or leave max_dist out."
         enforce_dense(
