@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from helpers import (
     MODELS,
     XY,
@@ -131,6 +132,55 @@ def test_pearson_chi_square_on_a_thinned_grid():
         table["normalized"], [squares.sum() / 285, thinned.sum() / 17]
     )
     assert 10 < fit.pearson_gof().loc["thinned", "nobs"] < 100
+
+
+def test_pearson_chi_square_allows_for_a_scale_and_for_trials():
+    data = village_data()
+    fit = sb.variogram_gee("I(1000 * level) ~ a + b", data, XY).fit("none")
+    assert fit.pearson_gof().loc["all", "chi2"] == pytest.approx(
+        np.sum(fit.resid_response**2) / fit.scale
+    )
+    counts = data.groupby(XY, as_index=False).agg(yes=("event", "sum"))
+    counted = sb.geocopula("yes + I(6 - yes) ~ 1", counts, XY).fit("none")
+    single = sb.geocopula("event ~ 1", data, XY).fit("none")
+    pd.testing.assert_frame_equal(counted.pearson_gof(), single.pearson_gof())
+    assert counted.pearson_gof().loc["all", "chi2"] == pytest.approx(
+        single.pearson_chi2
+    )
+
+
+def test_fitted_curves_average_the_model_over_each_bin_s_pairs():
+    data = lattice_data()
+    data["plot"] = data["x"] // 4 * 10 + data["y"] // 4
+    corr = sb.Exponential(sill=0.4, range=6, angle=30, ratio=4)
+    options = {"groups": "plot", "cluster_effect": True, "corr": corr}
+    model = sb.geocopula(
+        "level ~ a", data, XY, family=sm.families.Gaussian(), **options
+    )
+    fit = model.fit("none", method="pairwise")
+    i, j = pairs_within(data[XY], 2)
+    dx, dy = (data[XY].to_numpy()[j] - data[XY].to_numpy()[i]).T
+    cos, sin = np.cos(np.pi / 6), np.sin(np.pi / 6)
+    r = 0.4 * np.exp(-np.hypot(cos * dx + sin * dy, 4 * (cos * dy - sin * dx)) / 6)
+    plots = data["plot"].to_numpy()
+    r += fit.dep_params["cluster"] * (plots[i] == plots[j])
+    assert fit.dep_params["cluster"] > 0.05
+    assert fit.correlogram(bins=[0, 2])["fitted"].item() == pytest.approx(r.mean())
+
+
+def test_a_working_correlation_is_shown_beside_the_latent_one():
+    fit = build("ibee", lattice_data()).fit("none")
+    table = fit.correlogram()
+    np.testing.assert_allclose(table["fitted"], fit.latent_corr(table["distance"]))
+    np.testing.assert_allclose(table["working"], fit.corr(table["distance"]))
+
+
+def test_contours_along_a_line_are_refused():
+    along = np.arange(120.0)
+    for across in (0 * along, 2 * along):
+        data = make_data(np.column_stack([along, across]))
+        with pytest.raises(ValueError, match="on a line"):
+            build("iee", data).fit("none").plot_risk_map(outcome=data["event"])
 
 
 PLOTS = [

@@ -21,6 +21,7 @@ import statsmodels_spatialbinary as sb
 
 DATA = lattice_data()
 EVENT = DATA["event"]
+KNOWN = sb.Exponential(sill=0.5, range=2)
 
 BAD_COLUMNS = {
     "coded 1/2": ({"event": EVENT + 1}, r"'event'.*\[1, 2\].*I\(event == 2\)"),
@@ -250,6 +251,16 @@ REFUSALS = [
     (lambda: sb.geocopula("burst + I(count - burst) ~ a", DATA, XY), "not below zero"),
     (lambda: sb.variogram_gee("level ~ I(2 * level)", DATA, XY).fit(), "exactly"),
     (lambda: sb.simulate(0.5, grid(4, 4), sb.Exponential()), "sill and range"),
+    (lambda: sb.simulate(0.5, grid(4, 4), KNOWN, scale=2), "scale applies to"),
+    (lambda: sb.simulate(0.5, grid(4, 4), KNOWN, cluster=None), "cluster must"),
+    (
+        lambda: sb.efficiency(
+            DATA[["a", "b"]], DATA[XY], DATA.loc[0, ["b", "x"]], KNOWN
+        ),
+        "params must be labelled",
+    ),
+    (lambda: build("variogram_gee", DATA).fit_wls(-5), "max_dist must"),
+    (lambda: sb.empirical_variogram(EVENT, DATA[XY], directions=[]), "directions must"),
     (
         lambda: sb.simulate(1.5, grid(4, 4), sb.Exponential(sill=1, range=1)),
         "mean must be",

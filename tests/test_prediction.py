@@ -319,3 +319,41 @@ def test_the_weighted_average(points):
     np.testing.assert_allclose(
         sb.distance_weighted_average(y, points), weights @ y / weights.sum(axis=1)
     )
+
+
+@pytest.fixture(scope="module")
+def observers():
+    """Return a fit whose groups are spread over the region, and rows held out."""
+    data = pd.DataFrame(np.random.default_rng(0).uniform(0, 100, (700, 2)), columns=XY)
+    data["who"], corr = data.index % 25, sb.Exponential(sill=0.3, range=8)
+    options = {"family": sm.families.Gaussian(), "groups": data["who"]}
+    data["z"] = sb.simulate(0, data[XY], corr, cluster=0.5, rng=1, **options)[:, 0]
+    options |= {"groups": "who", "corr": corr, "cluster_effect": True}
+    fit = sb.geocopula("z ~ 1", data[:600], XY, **options).fit(
+        "none", method="pairwise"
+    )
+    return fit, data
+
+
+def test_maps_use_the_distant_members_of_a_group(observers):
+    fit, data = observers
+    cluster, who = fit.dep_params["cluster"], data["who"].to_numpy()
+    cov = 0.3 * np.exp(-cdist(data[XY], data[XY]) / 8) + cluster * (who[:, None] == who)
+    scores = fit.resid_response / np.sqrt(fit.scale)
+    dense = cov[:, :600] @ np.linalg.solve(
+        cov[:600, :600] + (0.7 - cluster) * np.eye(600), scores
+    )
+    for found, expected in (
+        (fit.krige(data[600:])["latent_mean"], dense[600:]),
+        (fit.latent_modes("lpm"), dense[:600]),
+        (fit.latent_modes("ilcm"), dense[:600]),
+    ):
+        assert np.sqrt(np.mean((found - expected) ** 2)) < 0.2
+
+
+def test_missing_and_mistyped_groups_are_not_silently_new(observers):
+    fit, data = observers
+    new = data[600:603].assign(who=[1, np.nan, 99])
+    assert fit.krige(new)["mean"].isna().tolist() == [False, True, False]
+    with pytest.warns(sb.DataWarning, match="same type"):
+        fit.krige(new.assign(who=["1", "2", "3"]))

@@ -17,7 +17,7 @@ from ..diagnostics.curves import (
 )
 from ..inference.covariance import windowed
 from ..inference.window import default_window, window_ladder
-from ..latent.correlation import decay_distance, scaled_distance, values_of, with_values
+from ..latent.correlation import decay_distance, is_isotropic, values_of, with_values
 from ..latent.dependence import Dependence
 from ..numerics.parallel import running
 from ..numerics.ragged import label_rows
@@ -29,7 +29,6 @@ class Exploring:
 
     model: Any
     params: Array
-    resid_pearson: Any
     _estimate: Any
     _cov_options: Any
 
@@ -39,23 +38,15 @@ class Exploring:
             with_values(self.model.corr, self._estimate.dep_params), level
         )
 
-    def _fitted_association(
-        self, table: pd.DataFrame
-    ) -> tuple[BinaryCovariance, Array]:
+    def _fitted_association(self, pairs: BinnedPairs) -> tuple[BinaryCovariance, Array]:
         """Return the fitted association in each bin, and how it gives a covariance."""
-        values = self._estimate.dep_params
-        corr: Any = with_values(self.model.corr, values)
-        distance = table["distance"].to_numpy()
-        angles = np.radians(
-            table["direction"].to_numpy()[None]
-            if "direction" in table
-            else np.arange(0, 180, 10)[:, None]
-        )
-        lag = np.stack([np.cos(angles) * distance, np.sin(angles) * distance])
-        h = np.atleast_2d(scaled_distance(corr, distance, lambda: lag))
-        r = corr.sill * corr.shape(h).mean(axis=0) + values.get("cluster", 0) * (
-            distance == 0
-        )
+        with running():
+            latent = self.model._estimator.latent(self._estimate)
+        r = pairs.correlation(latent.corr, latent.sites)
+        if latent.cluster > 0:
+            r += latent.cluster * pairs.mean(
+                latent.groups[pairs.i] == latent.groups[pairs.j]
+            )
         return latent_covariance, r
 
     def _curves(
@@ -125,13 +116,15 @@ class Exploring:
             Each bin's mean ``distance``, ``npairs``, ``correlation``, the model's
             ``fitted`` value, and the ``least_squares`` curve, whose parameters are
             in ``attrs["least_squares"]``. For binary data ``pearson`` is Oman et
-            al.'s approximation to ``correlation``.
+            al.'s approximation to ``correlation``. ``fitted`` follows ``latent_corr``;
+            `IBEE` and `NeighborGEE` add their ``working`` correlation, which aims at
+            ``pearson``.
         """
         curves, sample = (
             self._curves(max_dist, bins, None, nsim),
             self.model._estimator.sample,
         )
-        covariance, fitted = self._fitted_association(curves.pairs.table)
+        covariance, fitted = self._fitted_association(curves.pairs)
         if covariance is not latent_covariance:
             fitted = curves.correlation(curves.implied(covariance, fitted))
         table = self._tabulate(
@@ -139,6 +132,10 @@ class Exploring:
         )
         if curves.margin.binary:
             table["pearson"] = curves.pearson_correlation(curves.products(sample.y))
+        values = self._estimate.dep_params
+        if covariance is latent_covariance and values != self._estimate.latent_params:
+            working = with_values(self.model.corr, values)
+            table["working"] = curves.pairs.correlation(working, sample.sites)
         return with_least_squares(table, self.model.corr, sample.sites)
 
     def lorelogram(
@@ -170,7 +167,7 @@ class Exploring:
             )
         curves = self._curves(max_dist, bins, None, nsim)
         fitted = curves.log_cross_ratio(
-            curves.implied(*self._fitted_association(curves.pairs.table))
+            curves.implied(*self._fitted_association(curves.pairs))
         )
         table = self._tabulate(
             curves,
@@ -209,9 +206,21 @@ class Exploring:
             ``fitted`` value, after its ``direction`` if any.
         """
         curves = self._curves(max_dist, bins, directions, nsim)
-        fitted = curves.implied_variogram(*self._fitted_association(curves.pairs.table))
+        fitted = curves.implied_variogram(*self._fitted_association(curves.pairs))
         return by_direction(
             self._tabulate(curves, "semivariance", curves.variogram, fitted, nsim, rng)
+        )
+
+    def _squared_residuals(self) -> Array:
+        """Return the squared Pearson residuals, summed over each site's trials."""
+        estimator = self.model._estimator
+        sample, margin = estimator.sample, estimator.margin
+        y, mean = sample.y, margin.mean(estimator.eta(self._estimate))
+        squares = (y - mean) ** 2
+        if sample.trials is not None:
+            squares = y * (1 - mean) ** 2 + (sample.trials - y) * mean**2
+        return squares / margin.variance(
+            mean, estimator.dispersion(self._estimate.dep_params)
         )
 
     def pearson_gof(self, spacing: float | None = None) -> pd.DataFrame:
@@ -229,7 +238,9 @@ class Exploring:
         DataFrame
             For "all" and "thinned": ``nobs``, ``chi2``, ``df`` and ``normalized``,
             their ratio, which is near 1 for a good fit. It is a description, not a
-            test, as residuals remain correlated.
+            test, as residuals remain correlated. Any fitted scale is divided out, and
+            a two-column response counts as its individuals. ``df`` is ``nobs`` less the
+            number of coefficients, which overstates the ratio for few thinned sites.
         """
         sample = self.model._estimator.sample
         sites, p = sample.sites, sample.design.shape[1]
@@ -244,15 +255,15 @@ class Exploring:
             [sites.snap(np.linalg.norm(sites.plane - tiles * size, axis=1)), tile]
         )
         nearest = sites.location[order[np.unique(tile[order], return_index=True)[1]]]
-        # A chosen location contributes the mean over its rows.
-        squares, location = (
-            np.asarray(self.resid_pearson) ** 2,
-            sites.location[sample.unit],
+        # A chosen location contributes the mean over its individuals.
+        squares, mass = self._squared_residuals(), sample.mass
+        by_place = np.bincount(sites.location, squares) / np.bincount(
+            sites.location, mass
         )
-        thinned = (np.bincount(location, squares) / np.bincount(location))[nearest]
+        thinned = by_place[nearest]
         table = pd.DataFrame(
             {
-                "nobs": [len(squares), len(thinned)],
+                "nobs": [int(mass.sum()), len(thinned)],
                 "chi2": [squares.sum(), thinned.sum()],
             },
             index=["all", "thinned"],
@@ -320,6 +331,8 @@ def by_direction(table: pd.DataFrame) -> pd.DataFrame:
 def with_least_squares(table: pd.DataFrame, corr: Any, sites: Any) -> pd.DataFrame:
     """Add to a correlogram the isotropic curve that fits it best."""
     plain = with_values(corr, {"angle": 0, "ratio": 1})
+    if not is_isotropic(corr):  # a given range holds along one axis only
+        plain = with_values(plain, {"range": None})
     columns = (
         table[name].to_numpy(dtype=float)
         for name in ("distance", "correlation", "npairs")

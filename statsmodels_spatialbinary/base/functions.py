@@ -1,6 +1,7 @@
 """Top-level functions that work without one of the package's models."""
 
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,15 @@ def simulate(
             "binary data, and positive for counts and Gamma."
         )
     assert corr.sill is not None
-    if not 0 <= cluster <= 1 - corr.sill + 1e-12:
+    if scale != 1 and not margin.continuous:
+        raise ValueError(
+            "scale applies to Gaussian and Gamma responses. For overdispersed counts, "
+            "use a NegativeBinomial family with its alpha."
+        )
+    if (
+        not isinstance(cluster, Real)
+        or not 0 <= float(cluster) <= 1 - corr.sill + 1e-12
+    ):
         raise ValueError(f"cluster must be between 0 and 1 - sill; got {cluster!r}.")
     labels = []
     if groups is not None:

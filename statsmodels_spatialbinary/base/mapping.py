@@ -14,7 +14,7 @@ from ..latent.model import LatentModel
 from ..latent.modes import posterior_modes
 from ..numerics.parallel import running
 from .frames import aligned
-from .newdata import read_new
+from .newdata import MISSING_GROUP, read_new
 
 
 class Mapping:
@@ -179,7 +179,7 @@ class Mapping:
         elif latent.cluster > 0 and codes is not None:
             number = np.full(len(inputs.levels["groups"]) + 1, -1)
             number[inputs.groups] = sample.clusters[sample.unit]
-            groups = number[codes]
+            groups = number[np.maximum(codes, -1)]
         elif latent.cluster > 0:
             warn(
                 "The model has a cluster effect, but no groups were given for these "
@@ -226,7 +226,8 @@ class Mapping:
             By default from the columns that the model used.
         neighbors : int, optional
             The number of nearest locations to condition on; by default 40, or all
-            if there are at most 400.
+            if there are at most 400. Where a cluster effect joins locations it is 80,
+            of which up to half come from the row's own group.
         n_jobs, progress
             As for ``fit``.
 
@@ -242,7 +243,10 @@ class Mapping:
         eta, index = new.eta(self.params, offset, exposure), new.index
         places, codes = new.coords(coords), new.group_codes(groups)
         values = np.full((len(index), 3), np.nan)
-        rows = np.flatnonzero(np.isfinite(eta) & np.isfinite(places).all(axis=1))
+        complete = np.isfinite(eta) & np.isfinite(places).all(axis=1)
+        if codes is not None and "cluster" in self._estimate.dep_params:
+            complete &= codes != MISSING_GROUP
+        rows = np.flatnonzero(complete)
         with running(n_jobs, progress):
             values[rows] = self._krige(
                 eta[rows],

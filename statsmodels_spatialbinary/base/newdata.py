@@ -12,6 +12,8 @@ from .coordinates import coordinate_names, coordinate_values, resolve_coords
 from .frames import Table, as_table, column, converted, numbers
 from .inputs import NUMERIC_OPTIONS, one_column
 
+MISSING_GROUP = -2
+
 
 class NewData(NamedTuple):
     """Rows to predict: the model's ``own``, or new ones with NaN where incomplete."""
@@ -71,7 +73,15 @@ class NewData(NamedTuple):
         if labels is None:
             return inputs.groups if self.own else None
         known = pd.Index(inputs.levels.get("groups", []), dtype=object)
-        return known.get_indexer(labels.astype(object))
+        codes = known.get_indexer(labels.astype(object))
+        alike = labels.astype(str).isin(known.astype(str)).to_numpy()
+        if np.any(alike & (codes < 0)):
+            warn(
+                "Some groups differ from the model's only in their type, such as text "
+                "for numbers, and are taken to be new. Give them the same type.",
+                DataWarning,
+            )
+        return np.where(labels.isna(), MISSING_GROUP, codes)
 
     def coords(self, given: Any) -> Array:
         """Return coordinates: as given, or from where the model found its own."""

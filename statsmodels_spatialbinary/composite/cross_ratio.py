@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 from statsmodels.genmod import families
 
@@ -232,12 +231,10 @@ class CrossRatioResults(CompositeResults):
     def _reach(self, level: float) -> float:
         return min(self.independence_distance, 2 * self.model._estimator.pairs.longest)
 
-    def _fitted_association(
-        self, table: pd.DataFrame
-    ) -> tuple[BinaryCovariance, Array]:
+    def _fitted_association(self, pairs: BinnedPairs) -> tuple[BinaryCovariance, Array]:
         values = self._estimate.dep_params
         return cross_ratio_covariance, values["alpha"] * decay(
-            values, table["distance"].to_numpy()
+            values, pairs.table["distance"].to_numpy()
         )
 
 

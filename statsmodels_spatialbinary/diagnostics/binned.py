@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._checks import positive, whole
 from .._typing import Array
+from ..latent.correlation import is_isotropic, shape_at
 from ..space.pairing import on_lattice, sample_pairs
 from ..space.sites import Sites
 
@@ -122,6 +123,19 @@ class BinnedPairs:
         """Sum per-pair values within the bins."""
         return np.bincount(self.label, values, len(self))
 
+    def mean(self, values: Array) -> Array:
+        """Average per-pair values within the bins."""
+        return self.total(self.weight * values) / self.total(self.weight)
+
+    def correlation(self, corr: Any, sites: Sites) -> Array:
+        """Return a model's value at each bin's distance, or its anisotropic mean."""
+        if is_isotropic(corr):
+            return corr.sill * corr.shape(
+                self.table["distance"].to_numpy() / corr.range
+            )
+        lag = (sites.points.take(self.j, axis=0) - sites.points.take(self.i, axis=0)).T
+        return corr.sill * self.mean(shape_at(corr, lag))
+
     def products(self, sums: Array, squares: Array) -> Array:
         """Sum e e' over pairs of individuals, from each site's sums of e and e^2."""
         product = sums[self.i] * sums[self.j]
@@ -139,4 +153,9 @@ def _angles(sites: Sites, directions: Any) -> Array:
         raise ValueError("directions need sites that spread in two dimensions.")
     if np.ndim(directions) == 0:
         return np.linspace(0, 180, whole(directions, "directions"), endpoint=False)
-    return np.asarray(directions, dtype=float)
+    angles = np.asarray(directions, dtype=float)
+    if not (angles.size and np.isfinite(angles).all()):
+        raise ValueError(
+            "directions must be a count, or one or more angles in degrees."
+        )
+    return angles

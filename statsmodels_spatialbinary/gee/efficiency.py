@@ -40,6 +40,12 @@ def _pair_weights(sites: Sites, max_dist: float, matrix: Array, design: Array) -
     return total.T
 
 
+def _several(values: Any) -> list[Any]:
+    if values is None:
+        return []
+    return list(values) if np.iterable(values) else [values]
+
+
 def _label(size: Any) -> str:
     return "x".join(f"{length:g}" for length in np.ravel(size))
 
@@ -105,6 +111,10 @@ def efficiency(
     names, n = regressor_names(exog, values), len(values)
     if isinstance(params, pd.Series) and set(names) <= set(params.index):
         params = params[names]
+    elif isinstance(params, pd.Series) and any(
+        label in names and label != name for label, name in zip(params.index, names)
+    ):
+        raise ValueError(f"params must be labelled like the columns of exog, {names}.")
     beta = np.atleast_1d(np.asarray(params, dtype=float))
     if beta.shape != (len(names),) or not np.isfinite(values @ beta).all():
         raise ValueError(
@@ -135,17 +145,15 @@ def efficiency(
             return np.diag(step @ (weights.T @ matrix @ weights) @ step.T)
 
         weights = {"iee": solved(Independent())}
-        for size in (
-            np.atleast_1d(block_sizes) if np.isscalar(block_sizes) else block_sizes
-        ):
+        for size in _several(block_sizes):
             weights[f"ibee({_label(size)})"] = solved(
                 BlockDiagonal(sites, tiled(sites, size))
             )
-        for distance in np.atleast_1d(max_dists).tolist():
+        for distance in _several(max_dists):
             weights[f"pairwise({distance:g})"] = _pair_weights(
                 sites, distance, matrix, design
             )
-        for count in np.atleast_1d(neighbors).tolist():
+        for count in _several(neighbors):
             weights[f"nngee({count})"] = solved(
                 NearestNeighbors(sites, whole(count, "neighbors"))
             )

@@ -27,7 +27,10 @@ class _Canvas:
         self.location = self.sites.location[sample.unit]
         coords = self.inputs.coords
         if self.inputs.lonlat and np.ptp(coords[:, 0]) > 180:
-            coords = sphere.unwrap(coords)
+            joined = sphere.unwrap(coords)  # worth it for a region across the date line
+            coords = (
+                joined if np.ptp(joined[:, 0]) < 0.75 * np.ptp(coords[:, 0]) else coords
+            )
         self.points = np.column_stack([self.averaged(axis) for axis in coords.T])
         self.planar = coords.shape[1] > 1
         self.image = coords.shape[1] == 2 and on_lattice(self.sites)
@@ -76,6 +79,8 @@ class _Canvas:
             labels, aspect = ("Longitude (degrees)", "Latitude (degrees)"), 1 / squeeze
         else:
             labels, aspect = (f"{names[0]} (map units)", f"{names[1]} (map units)"), 1
+        if self.points.shape[1] > 2:
+            title += f" (all levels of {names[2]} overlaid)"
         ax.set(xlabel=labels[0], ylabel=labels[1], title=title)
         ax.set_aspect(aspect, adjustable="box" if self.image else "datalim")
         ax.xaxis.set_major_locator(MaxNLocator(3))
@@ -87,6 +92,16 @@ class _Canvas:
         if not self.planar:
             self.ax.axhline(level, color=look["colors"], linestyle=look["linestyles"])
             return
+        if (
+            np.linalg.matrix_rank(
+                self.points - self.points[0], 1e-9 * np.ptp(self.points, axis=0).max()
+            )
+            < 2
+        ):
+            raise ValueError(
+                "Contours need sites that spread in a plane, and these lie on a line. "
+                "Give coords as one column, or leave outcome out."
+            )
         if self.image:
             grid, extent = self._grid(values)
             lines = self.ax.contour(

@@ -256,7 +256,8 @@ def with_values(corr: Correlation, values: dict[str, Any]) -> Correlation:
     copy = object.__new__(type(corr))
     fields = {field.name for field in dataclasses.fields(corr)}
     vars(copy).update(vars(corr))
-    vars(copy).update({k: float(v) for k, v in values.items() if k in fields})
+    for name in fields & set(values):
+        vars(copy)[name] = None if values[name] is None else float(values[name])
     return copy
 
 

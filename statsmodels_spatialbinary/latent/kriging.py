@@ -167,7 +167,8 @@ def posterior_field(
     if covariance.variance == 0 or not len(points):
         return np.zeros((3, len(points))), noise
     if neighbors is None:
-        neighbors = len(nodes) if len(nodes) <= _ALL_NODES else NEIGHBORS
+        neighbors = 2 * NEIGHBORS if nodes.grouped else NEIGHBORS
+        neighbors = len(nodes) if len(nodes) <= _ALL_NODES else neighbors
     size = min(neighbors, len(nodes))
     sets = len(points) if size < len(nodes) else 1
     enforce_dense(
@@ -193,7 +194,7 @@ def posterior_field(
         for part in slices(
             len(points), np.clip(len(points) / 4, 256, 2**22 / size**2 + 256)
         ):
-            near = nodes.tree.query(search[order[part]], size)[1].reshape(-1, size)
+            near = nodes.nearest(search[order[part]], targets[part, -1], size)
             met, local = np.unique(near[:, ::-1], return_inverse=True)
             own = nodes.evidence.take(met), nodes.places[met], local.reshape(near.shape)
             tasks.append((covariance, *own, targets[part, None], _SWEEPS))

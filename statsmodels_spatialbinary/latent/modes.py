@@ -64,9 +64,9 @@ def _neighborhoods(
         size = int(tree.query_ball_point(tree.data, reach, return_length=True).max())
     near = np.empty((len(nodes), size), dtype=np.int32)
     for part in slices(len(nodes), 2**20 / size):
-        found = tree.query(tree.data[part], size, distance_upper_bound=reach)[
-            1
-        ].reshape(-1, size)
+        # A user's radius is a matter of distance alone.
+        groups = np.where(radius is None, nodes.places[part, -1], -1)
+        found = nodes.nearest(tree.data[part], groups, size, reach)
         own = np.arange(part.start, part.stop)
         crowded_out = ~(found == own[:, None]).any(axis=1)
         found[crowded_out, -1] = own[crowded_out]

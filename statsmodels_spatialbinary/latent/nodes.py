@@ -13,6 +13,9 @@ from .correlation import Correlation, isometric, shape_at
 from .margins import FAR
 from .model import LatentModel
 
+# Beyond any distance between snapped points.
+_APART = 2.0**45
+
 
 @dataclass(frozen=True)
 class FieldCovariance:
@@ -167,3 +170,36 @@ class Nodes:
     def tree(self) -> cKDTree:
         """A search tree in which distance measures correlation."""
         return cKDTree(self.search, balanced_tree=False)
+
+    @cached_property
+    def grouped(self) -> bool:
+        """Whether a cluster effect joins nodes, however far apart they lie."""
+        groups = self.places[:, -1].astype(np.intp)
+        return bool(self.covariance.cluster > 0 and np.bincount(groups).max() > 1)
+
+    @cached_property
+    def _tree_by_group(self) -> cKDTree:
+        return cKDTree(np.column_stack([self.search, _APART * self.places[:, -1]]))
+
+    def nearest(
+        self, search: Array, groups: Array, size: int, reach: float = np.inf
+    ) -> Array:
+        """
+        Return the ``size`` nodes that say most about each place; `len` means none.
+
+        They are the nearest within ``reach``, but up to half may be given to the
+        nearest members of the place's own group.
+        """
+        near = self.tree.query(search, size, distance_upper_bound=reach)[1]
+        near = near.reshape(-1, size)
+        if not self.grouped or size < 2:
+            return near
+        keyed = np.column_stack([search, _APART * groups])
+        mates = self._tree_by_group.query(
+            keyed, size // 2, distance_upper_bound=_APART / 2
+        )[1]
+        mates = mates.reshape(len(near), -1)
+        near[(near[:, :, None] == mates[:, None]).any(axis=2)] = len(self)
+        both = np.hstack([mates, near])
+        order = np.argsort(both == len(self), axis=1, kind="stable")
+        return np.take_along_axis(both, order[:, :size], axis=1)

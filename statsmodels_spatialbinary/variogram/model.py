@@ -6,6 +6,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.genmod import families
 
+from .._checks import positive
 from ..base.model import SpatialModel
 from ..base.refusals import refusing
 from ..base.results import SpatialResults
@@ -106,6 +107,7 @@ class VariogramGEE(SpatialModel, Model):
             Laid out like ``dep_params``.
         """
         estimator = self._estimator
+        max_dist = None if max_dist is None else positive(max_dist, "max_dist")
         with running():
             x = estimator.least_squares(
                 estimator.residuals(estimator.sample.y)[1], max_dist, bins
