@@ -77,3 +77,11 @@ def as_seed(rng: Any) -> int:
         raise ValueError(
             f"rng must be a non-negative integer, a Generator or None; got {rng!r}."
         ) from None
+
+
+def several(values: Any, name: str) -> list[Any]:
+    """Return one value, or a sequence of at least one, as a list."""
+    found = list(values) if np.iterable(values) else [values]
+    if isinstance(values, str) or not found:
+        raise ValueError(f"{name} must list one or more values; got {values!r}.")
+    return found

@@ -97,3 +97,20 @@ def test_fixed_anisotropy_is_a_change_of_coordinates():
         for coords, shape in ((["x", "y"], {"angle": 30, "ratio": 2}), (turned, {}))
     ]
     np.testing.assert_allclose(fits[0].params, fits[1].params, rtol=1e-6)
+
+
+def test_a_field_of_the_user_s_is_not_taken_for_the_margin_s_scale():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Stretched(sb.Correlation):
+        scale: float = 1.0
+
+        def shape(self, h):
+            return np.exp(-h * self.scale)
+
+    data = lattice_data()
+    data["level"] *= 10
+    own, stock = (
+        build("variogram_gee", data, corr=c).fit() for c in (Stretched(), None)
+    )
+    assert own.corr.scale == 1
+    np.testing.assert_allclose(own.bse, stock.bse, rtol=1e-3)

@@ -21,6 +21,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import statsmodels_spatialbinary as sb
+from statsmodels_spatialbinary.inference.covariance import _widened
 from statsmodels_spatialbinary.space.windows import Bins
 
 TRUE = sb.Exponential(sill=0.7, range=2)
@@ -406,3 +407,30 @@ def test_window_sensitivity_checks_its_sizes():
     for sizes in ([], "max", [True]):
         with pytest.raises(ValueError, match="window"):
             fit.window_sensitivity(sizes)
+
+
+def test_a_rare_level_is_not_hidden_by_many_other_terms():
+    data = scattered_data()
+    noise = [f"n{k}" for k in range(8)]
+    data[noise] = np.random.default_rng(5).normal(size=(len(data), 8))
+    data["rare"] = (data.index < 2) * 1.0
+    formula = " + ".join(["level ~ a + rare", *noise])
+    model = sb.geocopula(formula, data, XY, family=sm.families.Gaussian())
+    with pytest.warns(sb.InferenceWarning, match="too few"):
+        assert model.fit().df_resid_inference > 4
+
+
+def test_widening_one_error_spares_unrelated_contrasts():
+    cov = np.array([[101.0, -10, 0], [-10, 1, 0], [0, 0, 1]])
+    wider = _widened(cov, np.array([30, 2, 30]), 30, 3)
+    assert np.sqrt(wider[1, 1]) == pytest.approx(4.303 / 2.042 / 1.15, rel=1e-3)
+    # The prediction at the covariate's mean, and the third coefficient.
+    for contrast in np.array([[1, 10, 0], [0, 0, 1]]):
+        assert contrast @ wider @ contrast == pytest.approx(1)
+
+
+def test_a_handful_of_events_is_reported():
+    data = lattice_data(30, 30)
+    data["event"] = (data.index % 110 == 7) * 1
+    with pytest.warns(sb.InferenceWarning, match="occurs only 9 times|too few"):
+        build("iee", data).fit()

@@ -13,6 +13,8 @@ from helpers import (
     build,
     grid,
     lattice_data,
+    pairs_within,
+    scattered_data,
     village_data,
 )
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -357,3 +359,40 @@ def test_limits_can_be_changed(monkeypatch):
         build("ibee", DATA, block_size=9)
     sb.limits.max_matrix_rows = 81
     assert build("ibee", DATA, block_size=9).fit("none").converged
+
+
+@pytest.mark.filterwarnings("ignore:The Log link")
+@pytest.mark.parametrize("name", ["iee", "ibee"])
+def test_a_mean_at_the_edge_of_its_link_is_not_convergence(name):
+    family = sm.families.Binomial(sm.families.links.Log())
+    with pytest.warns(ConvergenceWarning, match="fitted mean is at the boundary"):
+        fit = build(name, DATA, family=family).fit("none")
+    assert fit.fittedvalues.max() > 0.9999
+    assert not fit.converged
+
+
+def test_rows_in_no_pair_are_counted():
+    data = scattered_data()
+    paired = np.unique(pairs_within(data[XY], 0.5))
+    with pytest.warns(
+        sb.DataWarning, match=f"{len(data) - len(paired)} rows are in no"
+    ):
+        build("pairwise_probit", data, max_dist=0.5).fit("none")
+    data["alone"] = ~data.index.isin(paired) * data["shift"]
+    with pytest.raises(ValueError, match="'alone'.*cannot be estimated"):
+        build("pairwise_probit", data, "a + alone", max_dist=0.5).fit("none")
+
+
+def test_maxiter_is_named_beside_other_warnings():
+    model = sb.geocopula("burst ~ a", DATA, XY, family=sm.families.Poisson())
+    with pytest.warns(ConvergenceWarning) as caught:
+        model.fit("none", maxiter=1)
+    assert any("maxiter=1" in str(warning.message) for warning in caught)
+
+
+def test_empty_grids_are_refused():
+    model = build("geocopula", DATA)
+    with pytest.raises(ValueError, match="grid must"):
+        model.profile_nu([])
+    with pytest.raises(ValueError, match="candidates must"):
+        model.select_max_dist([])

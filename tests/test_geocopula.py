@@ -308,3 +308,40 @@ def test_information_simulated_by_pair_is_the_gaussian_one():
         [cross, len(r)],
     ]
     np.testing.assert_allclose(found[3:, 3:], expected, rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_pull_of_the_penalty_is_no_disagreement(seed):
+    data = village_data(100, 3, seed, sill=0.995, scale=1.2)
+    level = np.random.default_rng(9).normal(size=100)
+    data["v"] = level[data["village"]]
+    z = data["level"] - 2.8 - 0.6 * data["a"] - 0.4 * data["b"]
+    model = sb.geocopula("I(0.5 * v + z > 0) ~ v", data.assign(z=z), XY)
+    jcef, pairwise = model.fit("none"), model.fit("model", method="pairwise")
+    assert jcef.dep_params["sill"] > 0.97
+    assert (np.abs(jcef.params - pairwise.params) < pairwise.bse)[:2].all()
+    assert jcef.jtest().pvalue > 0.001
+
+
+def test_duplicated_rows_get_the_pairwise_fit():
+    data = make_data(np.random.default_rng(0).uniform(0, 16, (150, 2)))
+    model = copula("gaussian", pd.concat([data, data[:10]], ignore_index=True))
+    fit = model.fit("none")
+    np.testing.assert_array_equal(
+        fit.params, model.fit("none", method="pairwise").params
+    )
+    assert "JCEF was not applied" in " ".join(str(fit.summary()).split())
+    assert fit.get_robustcov_results("bootstrap", n_boot=10).n_boot_failed < 3
+
+
+def test_a_large_move_from_the_pairwise_fit_is_reported():
+    data = village_data(150, 4, sill=0.8, scale=0.5)
+    between = data.groupby("village")["a"].transform("mean")
+    data["level"] += 4 * between
+    with pytest.warns(sb.DataWarning, match="JCEF moves"):
+        assert copula("gaussian", data).fit("none").jtest().pvalue < 0.01
+
+
+def test_weights_tuned_on_windows_do_not_shrink_the_errors():
+    fit = copula("logit", village_data(60, 5)).fit(weight="subsample")
+    assert (fit.bse > 0.9 * fit.get_robustcov_results("model").bse).all()

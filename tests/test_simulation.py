@@ -116,7 +116,10 @@ def test_margins_are_quantiles_of_the_field(family, law):
     }
     z = sb.simulate(0, family=GAUSSIAN, **arguments)
     np.testing.assert_allclose(
-        sb.simulate(7, family=family, scale=0.25, **arguments), law.ppf(special.ndtr(z))
+        sb.simulate(
+            7, family=family, scale=1 if hasattr(law, "pmf") else 0.25, **arguments
+        ),
+        law.ppf(special.ndtr(z)),
     )
 
 

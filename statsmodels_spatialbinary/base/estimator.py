@@ -91,8 +91,41 @@ class Estimator(ABC):
 
     def refit(self, estimate: Estimate, y: Array) -> Array | None:
         """Return internal parameters for other responses, or None on failure."""
-        again = self.solve(y, estimate.params, 100)
-        return self.internal(again.params) if again.converged else None
+        return self.resolve(y, estimate.params)
+
+    def resolve(self, y: Array, start: Array) -> Array | None:
+        """Solve from ``start``, or afresh if that fails, as it may from a boundary."""
+        for first in (start, None):
+            again = self.solve(y, first, 100)
+            if again.converged and not self.on_edge(again):
+                return self.internal(again.params)
+        return None
+
+    def on_edge(self, estimate: Estimate) -> bool:
+        """Whether a fitted mean is at a limit that the link would let it cross."""
+        eta = self.eta(estimate)
+        step = 1e-5 * np.abs(eta).mean()
+        return not (
+            self.margin.feasible(eta + step) and self.margin.feasible(eta - step)
+        )
+
+    def explain_failure(self, estimate: Estimate, maxiter: int) -> None:
+        """Add a warning if the estimate does not solve the equations."""
+        spent = estimate.iterations >= maxiter
+        if self.on_edge(estimate):
+            estimate.converged = False
+            estimate.warnings.append(
+                "The fit did not converge: a fitted mean is at the boundary of what "
+                "the family allows, so estimates and standard errors are not valid. "
+                "Use a link that keeps the mean in range, or drop extreme rows."
+            )
+        elif not estimate.converged and (spent or not estimate.warnings):
+            remedy = "Raise maxiter" if spent else "It stalled: pass other start_params"
+            estimate.warnings.append(
+                f"The fit did not converge in {estimate.iterations} iterations "
+                f"(maxiter={maxiter}). {remedy}, fix a parameter of the dependence, or "
+                "simplify the model."
+            )
 
     def pinned(self) -> dict[str, Any]:
         """Return what a saved model needs to keep today's default tuning."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import DEFAULT_SEED, as_seed, positive, whole
+from .._checks import DEFAULT_SEED, as_seed, positive, several, whole
 from .._typing import Array
 from ..diagnostics.binned import MOST_PAIRS, BinnedPairs
 from ..diagnostics.curves import (
@@ -301,10 +301,7 @@ class Exploring:
             if windows is None:
                 sizes = window_ladder(sites, default_window(equations))
             else:
-                windows = windows if np.iterable(windows) else [windows]
-                if isinstance(windows, str) or not (windows := list(windows)):
-                    raise ValueError("windows must list one or more sizes, or be None.")
-                sizes = [checked_window(sites, window) for window in windows]
+                sizes = [checked_window(sites, w) for w in several(windows, "windows")]
             for size in sizes:
                 cov = windowed(equations, scale, options, size)
                 bse = np.sqrt(np.diag(cov.matrix))

@@ -283,17 +283,7 @@ class SpatialModel:
             )
             if refine is not None:
                 estimate = refine(estimate)
-            if not estimate.converged and not estimate.warnings:
-                remedy = (
-                    "Raise maxiter"
-                    if estimate.iterations >= maxiter
-                    else "It stalled: pass other start_params"
-                )
-                estimate.warnings.append(
-                    f"The fit did not converge in {estimate.iterations} iterations "
-                    f"(maxiter={maxiter}). {remedy}, fix a parameter of the "
-                    "dependence, or simplify the model."
-                )
+            estimator.explain_failure(estimate, maxiter)
             for message in estimate.warnings:
                 warn(message, DataWarning if estimate.converged else ConvergenceWarning)
             return self._results_class._assemble(self, estimate, options)

@@ -19,8 +19,9 @@ class PairEquations(Equations):
     """
     The scores of one or more pair likelihoods, stacked, and perhaps combined.
 
-    JCEF passes its ``combination`` of the stacked scores and the bread that goes
-    with it. Without one, several likelihoods serve only to be simulated.
+    JCEF passes a ``combination``: the matrix that combines the stacked scores, the
+    bread that goes with it, and the matrix by which the penalty enters. Without one,
+    several likelihoods serve only to be simulated.
     """
 
     def __init__(
@@ -29,7 +30,7 @@ class PairEquations(Equations):
         x: Array,
         penalty: Penalty,
         make_latent: Callable[[], LatentModel],
-        combination: tuple[Array, Array] | None = None,
+        combination: tuple[Array, Array, Array] | None = None,
     ) -> None:
         self.likelihoods, self.x, self.penalty = likelihoods, x, penalty
         self.make_latent, self.combination = make_latent, combination
@@ -93,8 +94,8 @@ class PairEquations(Equations):
     def undetermined(self, published: bool = False) -> Array:
         p, step = self.design.shape[1], self.inverse_bread(published)
         prior = self.penalty.pair_weight * self.penalty.bread(self.x, published)[p:, p:]
-        if self.combination is not None:  # the penalty is among the first moments
-            step = step @ self.combination[0][:, : len(self.x)]
+        if self.combination is not None:
+            step = step @ self.combination[2]
         if published:  # the paper's formula stands, unless it would give zero
             unseen = self.combination is None and np.diag(self._information)[p:] == 0
             prior = prior * np.outer(unseen, unseen)

@@ -27,6 +27,7 @@ from .laws import copula_law
 from .penalty import Penalty
 
 STARTING_PAIRS = 100_000
+_TOLERABLY_UNPAIRED = 0.1
 
 
 class PairwiseEstimator(Estimator):
@@ -101,6 +102,22 @@ class PairwiseEstimator(Estimator):
         if trials is None:
             return len(self.pairs)
         return round(self.pairs.degrees(trials, weighted=False) @ trials / 2)
+
+    @cached_property
+    def unpaired(self) -> int:
+        """The number of rows in no pair; no coefficient may rest on them alone."""
+        sample, paired = self.sample, self.likelihood.degrees > 0
+        if paired.all():
+            return 0
+        values, vectors = np.linalg.eigh(
+            sample.design[paired].T @ sample.design[paired]
+        )
+        if values[0] < 1e-12 * values[-1]:
+            raise ValueError(
+                f"{sample.involved(vectors[:, 0])} cannot be estimated from the rows "
+                "that are in a pair. Raise max_dist, use neighbors, or drop the term."
+            )
+        return int(np.count_nonzero(~paired[sample.unit]))
 
     @cached_property
     def box(self) -> Box:
@@ -193,6 +210,7 @@ class PairwiseEstimator(Estimator):
 
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
         likelihood, x = self.likelihood, self.start_coefficients(y, start)
+        _ = self.unpaired  # refuses a design that the pairs cannot identify
         if start is not None and len(start) > len(x):
             x = np.append(x, self.internal(start)[len(x) :])
         else:
@@ -232,6 +250,13 @@ class PairwiseEstimator(Estimator):
                 "fixed": association.fixed,
             },
         )
+        if self.unpaired:
+            estimate.details["Rows in no pair"] = f"{self.unpaired:,}"
+        if self.unpaired > _TOLERABLY_UNPAIRED * len(self.sample.unit):
+            estimate.warnings.append(
+                f"{self.unpaired:,} rows are in no pair, and play no part in the fit. "
+                "Raise max_dist, or use neighbors."
+            )
         self.annotate(estimate, y)
         return estimate
 

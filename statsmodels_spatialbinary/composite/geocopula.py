@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 
-from .._checks import DEFAULT_SEED, flag, one_of
+from .._checks import DEFAULT_SEED, flag, one_of, several
 from .._typing import Array
 from ..base.estimator import Estimate
 from ..inference.covariance import CovOptions
@@ -190,8 +191,8 @@ class GeoCopula(CompositeModel):
         Returns
         -------
         best : float
-            The value with the smallest criterion: JCEF's quadratic form, or for a
-            pairwise fit -2 ``llf_composite``.
+            The value with the smallest criterion: JCEF's quadratic form, or if any
+            fit is pairwise, -2 ``llf_composite``.
         table : DataFrame
             For each: ``criterion``, ``llf_composite``, ``converged`` and the
             dependence parameters.
@@ -201,16 +202,16 @@ class GeoCopula(CompositeModel):
             for name in ("sill", "range", "angle", "ratio")
         }
         rows = {}
-        for nu in grid:
-            fit = self._like(corr=Matern(nu=nu, **kept)).fit(
-                "none", rng=rng, method=method, weight=weight
-            )
-            criterion = fit._estimate.statistics.get("j", [-2 * fit.llf_composite])[0]
+        for nu in several(grid, "grid"):
+            model = self._like(corr=Matern(nu=nu, **kept))
+            fit = model.fit("none", rng=rng, method=method, weight=weight)
             rows[float(nu)] = {
-                "criterion": criterion,
+                "criterion": fit._estimate.statistics.get("j", [np.nan])[0],
                 "llf_composite": fit.llf_composite,
                 "converged": fit.converged,
             }
             rows[float(nu)] |= fit.dep_params.drop("nu").to_dict()
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("nu")
+        if table["criterion"].isna().any():
+            table["criterion"] = -2 * table["llf_composite"]
         return Selection(float(table["criterion"].idxmin()), table)

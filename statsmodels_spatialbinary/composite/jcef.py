@@ -19,7 +19,7 @@ from ..inference.covariance import model_bins
 from ..inference.simulated import simulate_scores
 from ..inference.window import STEPS, default_window, window_products
 from ..latent.model import LatentModel
-from ..numerics.linalg import equilibrated_eigh
+from ..numerics.linalg import equilibrated_eigh, split_inverse, symmetric
 from ..numerics.solvers import Solution
 from ..space.windows import SlidingWindows, effective_tiles, whole_cells
 from .engine import PairLikelihood
@@ -31,6 +31,9 @@ _COLLINEAR = 1e-7
 # Fewer clusters than this cannot support moments of their own.
 FEWEST_CLUSTERS = 8
 _SENSITIVITY_WORK = 3e5
+# Beyond this correlation the moments are too far from linear for one step.
+_NEARLY_EQUAL = 0.999
+_SUSPECT_SHIFT = 3.0
 
 
 def clusters_with_pairs(estimator: PairwiseEstimator) -> int:
@@ -109,11 +112,53 @@ def _whitening(variance: Array) -> Array:
     return rows
 
 
-def _moments(estimator: PairwiseEstimator, y: Array, x: Array) -> Array:
-    """Return the stacked score, with any penalty among the pairs between clusters."""
+def _penalty_shares(derivative: Array) -> Array:
+    """
+    Return the matrix that divides the penalty's pull between the two sets of moments.
+
+    Each set takes the part that its information bears. Any other split would make
+    the sets seem to disagree wherever the pull is strong, as near a sill of 1.
+    """
+    total = np.add(*np.split(derivative, 2))
+    scale = np.sqrt(np.maximum(np.abs(np.diag(total)), 1e-300))
+    unit = np.outer(scale, scale)
+    shares = derivative @ (np.linalg.pinv(total / unit, 1e-10) / unit)
+    shares[: len(total)] = np.eye(len(total)) - shares[len(total) :]
+    return shares
+
+
+def _moments(estimator: PairwiseEstimator, y: Array, x: Array, shares: Array) -> Array:
+    """Return the stacked score, less each set's share of the penalty's pull."""
     assert estimator.split is not None
-    between, within = (likelihood.sums(y, x)[1] for likelihood in estimator.split)
-    return np.append(between - estimator.penalty(x)[1], within)
+    scores = np.concatenate([one.sums(y, x)[1] for one in estimator.split])
+    return scores - shares @ estimator.penalty(x)[1]
+
+
+def _closest_correlation(estimator: PairwiseEstimator, x: Array) -> float:
+    """Return the largest latent correlation of a pair within a cluster."""
+    assert estimator.split is not None
+    dependence, sample = estimator.dependence, estimator.sample
+    own = x[sample.design.shape[1] :][: len(dependence.parameters)]
+    chunks = estimator.split[1].pairs.chunks()
+    return max(dependence.evaluate(own, c, sample.clusters)[0].max() for c in chunks)
+
+
+def _largest_shift(
+    estimator: PairwiseEstimator, move: Array, derivative: Array, variance: Array
+) -> float:
+    """Return how many of its pairwise standard errors any coefficient has moved."""
+    basis = estimator.sample.basis
+    step = split_inverse(symmetric(np.add(*np.split(derivative, 2))), len(basis))
+    rows = basis @ np.tile(step[: len(basis)], 2)
+    errors = np.sqrt(np.abs(np.diag(rows @ variance @ rows.T)))
+    return float(np.max(np.abs(basis @ move[: len(basis)]) / errors))
+
+
+def _not_applied(pairwise: Estimate, reason: str) -> Estimate:
+    pairwise.notes.append(
+        f"{reason}, so JCEF was not applied: this is the pairwise fit."
+    )
+    return pairwise
 
 
 def _step(
@@ -132,25 +177,32 @@ def combined_equations(
     values = estimate.dep_params | estimator.named(params)
     pairwise = replace(estimate, params=params, latent_params=values)
     latent = partial(estimator.latent, pairwise, cautious=True)
-    combination = estimate.statistics["combination"]
-    return PairEquations(
+    combination, bread = estimate.statistics["combination"]
+    equations = PairEquations(
         estimator.split,
         estimator.internal(params),
         estimator.penalty,
         latent,
-        combination,
+        (combination, bread, combination @ _saved_shares(estimate)),
     )
+    equations.tuned_on_windows = estimate.statistics["weight"] == "subsample"
+    return equations
+
+
+def _saved_shares(estimate: Estimate) -> Array:
+    # Without them, the penalty is among the pairs between clusters.
+    size = len(estimate.params)
+    return estimate.statistics.get("penalty_shares", np.eye(2 * size, size))
 
 
 def refit(estimator: PairwiseEstimator, estimate: Estimate, y: Array) -> Array | None:
     """Apply the same combination of moments to other responses."""
-    pairwise = estimator.solve(y, estimate.statistics["pairwise_params"], 100)
-    start, (combination, bread) = (
-        estimator.internal(pairwise.params),
-        estimate.statistics["combination"],
-    )
-    x = _step(estimator, start, combination @ _moments(estimator, y, start), bread)
-    return x if pairwise.converged else None
+    start = estimator.resolve(y, estimate.statistics["pairwise_params"])
+    if start is None or _closest_correlation(estimator, start) > _NEARLY_EQUAL:
+        return start
+    combination, bread = estimate.statistics["combination"]
+    moments = _moments(estimator, y, start, _saved_shares(estimate))
+    return _step(estimator, start, combination @ moments, bread)
 
 
 def refine(
@@ -162,6 +214,10 @@ def refine(
     """Improve a pairwise estimate by weighting the two kinds of pairs optimally."""
     assert estimator.split is not None
     y, start = estimator.sample.y, estimator.internal(pairwise.params)
+    if _closest_correlation(estimator, start) > _NEARLY_EQUAL:
+        return _not_applied(
+            pairwise, "Rows within clusters are almost copies, as if duplicated"
+        )
     latent = partial(estimator.latent, pairwise, cautious=True)
     equations = PairEquations(estimator.split, start, estimator.penalty, latent)
     if weight == "bootstrap":
@@ -169,19 +225,16 @@ def refine(
         variance, df = simulated.variance, simulated.precision
     else:
         variance, df = _subsampled(equations)
-    derivatives = _sensitivities(equations, estimator.latent(pairwise), seed)
-    derivatives[0] = derivatives[0] + estimator.penalty.bread(start, published=False)
+    derivative = np.vstack(_sensitivities(equations, estimator.latent(pairwise), seed))
+    shares = _penalty_shares(derivative)
+    derivative += shares @ estimator.penalty.bread(start, published=False)
     whitening = _whitening(variance)
     if len(whitening) < len(start):
-        pairwise.notes.append(
-            "The moments' variance is singular, so JCEF was not applied: this is the "
-            "pairwise fit."
-        )
-        return pairwise
-    whitened = whitening @ np.vstack(derivatives)
+        return _not_applied(pairwise, "The moments' variance is singular")
+    whitened = whitening @ derivative
     combination, bread = whitened.T @ whitening, whitened.T @ whitened
 
-    moments = _moments(estimator, y, start)
+    moments = _moments(estimator, y, start, shares)
     x = _step(estimator, start, combination @ moments, bread)
     while not estimator.likelihood.feasible(x):  # some links let the mean out of range
         x = (x + start) / 2
@@ -198,12 +251,20 @@ def refine(
     statistics: dict[str, Any] = {
         "combination": (combination, bread),
         "pairwise_params": pairwise.params,
+        "penalty_shares": shares,
         "weight": weight,
         "j": (float(residual @ residual), surplus, float(df)),
     }
     estimate.statistics |= statistics
     estimate.method = f"JCEF ({weight})"
     estimate.details["Moments used"] = f"{len(whitening)} of {len(variance)}"
+    shift = _largest_shift(estimator, x - start, derivative, variance)
+    if shift > _SUSPECT_SHIFT:
+        estimate.warnings.append(
+            f"JCEF moves a coefficient {shift:.1f} standard errors from the pairwise "
+            "fit, so pairs within and between clusters disagree. See jtest(), and "
+            'compare with method="pairwise".'
+        )
     if df < 3 * len(whitening):
         estimate.notes.append(
             f"The weights of {len(whitening)} moments rest on about {df:.0f} degrees "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from .._checks import DEFAULT_SEED, positive
+from .._checks import DEFAULT_SEED, positive, several
 from .._typing import Array
 from ..base.model import SpatialModel
 from ..base.sample import make_sample
@@ -147,7 +147,7 @@ class CompositeModel(SpatialModel, LikelihoodModel):
                         least, min(reach, 2 * estimator.pairs.reach + 2 * least), 5
                     )
                 )
-            for distance in candidates:
+            for distance in several(candidates, "candidates"):
                 other = self._like(
                     max_dist=positive(distance, "candidates"), neighbors=None
                 )._estimator

@@ -20,6 +20,9 @@ from .window import STEPS, calibrated, default_window, published_meat, window_la
 COV_TYPES = ("window", "model", "bootstrap", "none")
 _FEWEST_DF = 4.0
 _FEWEST_PATCHES = 3.0
+_EVENTS_PER_COEFFICIENT = 5
+# An interval this many times too short still covers about 92% of the time.
+_TOLERATED_SHORTFALL = 1.15
 _USE_MODEL = 'Compare with cov_type="model", which relies on the fitted correlation.'
 
 
@@ -93,32 +96,56 @@ def estimate_covariance(
     return result
 
 
+def _widened(cov: Array, dfs: Array, df: float, p: int) -> Array:
+    """
+    Enlarge the errors of parameters that deserve far fewer than the one ``df``.
+
+    Dependence parameters get the error that gives their own 95% interval. A
+    coefficient, such as a rare level's, is brought within `_TOLERATED_SHORTFALL`.
+    """
+    fewest = np.where(np.arange(len(dfs)) < p, 1.5, 2)
+    ratios = stats.t.isf(0.025, np.maximum(dfs, fewest)) / stats.t.isf(0.025, df)
+    wanted = np.diag(cov)[:p] * (ratios[:p] / _TOLERATED_SHORTFALL) ** 2
+    for k in np.argsort(-ratios[:p]):
+        # Adding along its own column keeps predictions from uncentred terms sound.
+        growth = max(wanted[k] / cov[k, k] - 1, 0)
+        cov = cov + growth * np.outer(cov[k], cov[k]) / cov[k, k]
+    factors = np.where(np.arange(len(dfs)) < p, 1, np.maximum(ratios, 1))
+    return cov * np.outer(factors, factors)
+
+
+def _calibrated(
+    equations: Equations, scale: Array, seed: int, size: Array
+) -> Covariance:
+    p = equations.design.shape[1]
+    cov, dfs, seen, _ = calibrated(equations, size, scale, seed)
+    df = float(1 / np.mean(1 / dfs[:p]))  # statsmodels has only one
+    matrix = _widened(scale @ (cov + equations.undetermined()) @ scale.T, dfs, df, p)
+    result = Covariance(matrix, "window", "window, calibrated", df, size)
+    if df < _FEWEST_DF or dfs[:p].min() < _FEWEST_DF / 2 or seen[:p].min() < 0.1:
+        result.warnings.append(
+            "The data hold too few separate windows for some coefficient: the window "
+            "is large for the region, or there are few clusters, or a covariate marks "
+            f"out one of them or a few rows. {_USE_MODEL}"
+        )
+    elif equations.latent.margin.binary:
+        total = len(equations.y) if equations.trials is None else equations.trials.sum()
+        rarer = min(equations.y.sum(), total - equations.y.sum())
+        if rarer < _EVENTS_PER_COEFFICIENT * p:
+            result.warnings.append(
+                f"The rarer outcome occurs only {rarer:.0f} times, too few for windows "
+                f"to give reliable errors of {p} coefficients. {_USE_MODEL}"
+            )
+    return result
+
+
 def windowed(
     equations: Equations, scale: Array, options: CovOptions, size: Array
 ) -> Covariance:
     """Return the window sandwich for one size of window."""
-    p = equations.design.shape[1]
     if options.calibrate:
-        cov, dfs, seen, _ = calibrated(equations, size, scale, options.seed)
-        cov = cov + equations.undetermined()
-        df = float(1 / np.mean(1 / dfs[:p]))
-        # statsmodels has one df. Dependence parameters, which often deserve fewer,
-        # get the error that gives the same 95% interval.
-        wider = np.maximum(
-            stats.t.isf(0.025, np.maximum(dfs, 2)) / stats.t.isf(0.025, df), 1
-        )
-        scale = scale * np.where(np.arange(len(dfs)) < p, 1, wider)[:, None]
-        result = Covariance(
-            scale @ cov @ scale.T, "window", "window, calibrated", df, size
-        )
-        if df < _FEWEST_DF or seen[:p].min() < 0.1:
-            result.warnings.append(
-                "The data hold too few separate windows for some coefficient: the "
-                "window is large for the region, or there are few clusters, or a "
-                f"covariate marks out one of them. {_USE_MODEL}"
-            )
-        return result
-
+        return _calibrated(equations, scale, options.seed, size)
+    p = equations.design.shape[1]
     scores = equations.site_scores()
     step = equations.inverse_bread(published=True)
     cov = step @ published_meat(equations, scores, size) @ step.T

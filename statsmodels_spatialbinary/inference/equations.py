@@ -36,6 +36,8 @@ class Equations(ABC):
         The distance over which one term combines responses.
     draw_cost : float
         The work of scoring one simulated data set, where a linear score costs n.
+    tuned_on_windows : bool
+        Whether the function was chosen to make its own window sums small.
     """
 
     sites: Sites
@@ -47,6 +49,7 @@ class Equations(ABC):
     trials: Array | None = None
     reach: float = 0.0
     draw_cost: float
+    tuned_on_windows: bool = False
 
     @property
     @abstractmethod

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..numerics.linalg import make_definite, transport
+from ..numerics.linalg import envelope, make_definite, transport
 from ..numerics.parallel import slices
 from ..space.sites import Sites
 from ..space.windows import (
@@ -154,8 +154,9 @@ def calibrated(
     reported = scale @ correction
     variances = (reported @ draws * reported).sum(axis=2)
     seen = np.diag(scale @ expected @ scale.T) / np.diag(scale @ truth @ scale.T)
+    cov = make_definite(correction @ observed @ correction.T)
     return Calibrated(
-        make_definite(correction @ observed @ correction.T),
+        envelope(cov, truth) if equations.tuned_on_windows else cov,
         1 / (1 / _chi_square_df(variances) + 1 / simulated.precision),
         seen - _MODEL_SHARE,
         simulated.observed.sum(axis=0),

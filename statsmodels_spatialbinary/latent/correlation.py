@@ -1,6 +1,5 @@
 """Correlation models of the latent Gaussian field."""
 
-import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -254,7 +253,8 @@ def values_of(corr: Correlation) -> dict[str, Any]:
 def with_values(corr: Correlation, values: dict[str, Any]) -> Correlation:
     """Return a copy with other values, unchecked, whatever the subclass's __init__."""
     copy = object.__new__(type(corr))
-    fields = {field.name for field in dataclasses.fields(corr)}
+    # A subclass's own fields may share a name with a margin's parameter.
+    fields = {"sill", "range", "angle", "ratio", *corr._shape_parameters}
     vars(copy).update(vars(corr))
     for name in fields & set(values):
         vars(copy)[name] = None if values[name] is None else float(values[name])

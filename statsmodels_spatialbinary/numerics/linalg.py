@@ -50,6 +50,15 @@ def transport(source: Array, target: Array) -> Array:
     return inner * scale[:, None] / scale
 
 
+def envelope(first: Array, second: Array) -> Array:
+    """Return a covariance that is at least each of two, in every direction."""
+    scale = np.sqrt(np.diag(second))
+    unit = np.outer(scale, scale)
+    values, vectors = linalg.eigh(first / unit, second / unit)
+    root = second / unit @ vectors * np.sqrt(np.maximum(values, 1))
+    return root @ root.T * unit
+
+
 def solve_definite(matrices: Array, right: Array) -> Array:
     """Solve a stack of positive definite systems."""
     if matrices.shape[-1] <= _LARGEST_STACKED_SOLVE:

@@ -65,16 +65,19 @@ def one(seed, family):
     methods = {
         "pairwise": {"method": "pairwise", "cov_type": "none"},
         "jcef": {},
-        "jcef, subsample": {"weight": "subsample", "cov_type": "none"},
+        "jcef, subsample": {"weight": "subsample"},
     }
     for label, method in methods.items():
         fit = model.fit(n_jobs=1, **method)
-        rejects = np.nan if label == "pairwise" else float(fit.jtest().pvalue < 0.05)
+        applied = fit.method.startswith("JCEF")
+        rejects = float(fit.jtest().pvalue < 0.05) if applied else np.nan
         records += interval_records(
             fit,
             TRUTH,
             method=label,
             rejects=rejects,
+            applied=applied,
+            warned="JCEF moves" in str(fit.summary()),
         )
     return records
 
@@ -83,7 +86,7 @@ if __name__ == "__main__":
     options = parser(__doc__, 500).parse_args()
     for family in ("Gaussian", "binary"):
         results = replicate(one, options, family).astype(
-            {"covers": float, "converged": float}
+            dict.fromkeys(["covers", "converged", "applied", "warned"], float)
         )
         table = summarise(results, ["method"])
         print(f"\n{family}")
@@ -91,10 +94,12 @@ if __name__ == "__main__":
             shown = table[key].unstack()[list(TRUTH)].round(3)
             print(
                 key,
-                shown if key == "rmse" else shown.loc[["jcef"]],
+                shown if key == "rmse" else shown.loc[["jcef", "jcef, subsample"]],
                 sep="\n",
             )
         print(
-            results.groupby("method")[["rejects", "converged"]].mean().round(3),
+            results.groupby("method")[["rejects", "applied", "warned", "converged"]]
+            .mean()
+            .round(3),
             flush=True,
         )
