@@ -386,8 +386,10 @@ def test_nested_tests_say_when_they_cannot_be_trusted():
 
     with pytest.raises(ValueError, match="not nested"):
         big.compare_lr_test(small(sb.Exponential(sill=0)).fit("none"))
-    with pytest.raises(ValueError, match="same penalty"):
-        big.compare_lr_test(small(penalty=5).fit("none"))
+    free = build("pairwise_probit", data, "a + b", max_dist=2).fit()
+    for penalty in (5, np.diag([0, 0, 5, 5])):
+        with pytest.raises(ValueError, match="same penalty"):
+            free.compare_lr_test(small(None, penalty=penalty).fit("none"))
     with pytest.warns(ConvergenceWarning):
         unfinished = small().fit("none", start_params=[1, -1], maxiter=0)
     with pytest.warns(ConvergenceWarning, match="cannot be trusted"):
@@ -423,7 +425,8 @@ def test_a_rare_level_is_not_hidden_by_many_other_terms():
 def test_widening_one_error_spares_unrelated_contrasts():
     cov = np.array([[101.0, -10, 0], [-10, 1, 0], [0, 0, 1]])
     wider = _widened(cov, np.array([30, 2, 30]), 30, 3)
-    assert np.sqrt(wider[1, 1]) == pytest.approx(4.303 / 2.042 / 1.15, rel=1e-3)
+    half_width = stats.t.isf(0.025, 30) * np.sqrt(wider[1, 1])
+    assert 1 - 2 * stats.t.sf(half_width, 2) == pytest.approx(0.91)
     # The prediction at the covariate's mean, and the third coefficient.
     for contrast in np.array([[1, 10, 0], [0, 0, 1]]):
         assert contrast @ wider @ contrast == pytest.approx(1)
@@ -434,3 +437,14 @@ def test_a_handful_of_events_is_reported():
     data["event"] = (data.index % 110 == 7) * 1
     with pytest.warns(sb.InferenceWarning, match="occurs only 9 times|too few"):
         build("iee", data).fit()
+
+
+@pytest.mark.parametrize("name", ["iee", "cross_ratio", "geocopula"])
+def test_a_row_far_out_in_the_logistic_tail_leaves_finite_errors(name):
+    data = lattice_data()
+    data.loc[data["event"].idxmax(), "a"] = 9999
+    options = {} if name == "cross_ratio" else {"family": sm.families.Binomial()}
+    errors = build(name, data, **options).fit().bse
+    np.testing.assert_allclose(
+        errors[:3], build(name, lattice_data(), **options).fit().bse[:3], rtol=0.3
+    )

@@ -345,3 +345,15 @@ def test_a_large_move_from_the_pairwise_fit_is_reported():
 def test_weights_tuned_on_windows_do_not_shrink_the_errors():
     fit = copula("logit", village_data(60, 5)).fit(weight="subsample")
     assert (fit.bse > 0.9 * fit.get_robustcov_results("model").bse).all()
+
+
+def test_means_that_span_many_orders_are_not_on_an_edge():
+    data = lattice_data().assign(size=np.geomspace(1, 1e7, 288))
+    family = F.Gamma(F.links.Identity())
+    wide = sb.geocopula("I(size * amount) ~ size - 1", data, XY, family=family)
+    fit = wide.fit("none")
+    plain = sb.geocopula("amount ~ 1", data, XY, family=F.Gamma(LOG)).fit("none")
+    assert fit.converged
+    assert fit.params["size"] == pytest.approx(
+        np.exp(plain.params["Intercept"]), rel=1e-4
+    )

@@ -103,8 +103,14 @@ class Estimator(ABC):
 
     def on_edge(self, estimate: Estimate) -> bool:
         """Whether a fitted mean is at a limit that the link would let it cross."""
-        eta = self.eta(estimate)
-        step = 1e-5 * np.abs(eta).mean()
+        sample, eta = self.sample, self.eta(estimate)
+        # A row is at the limit if a tiny relative change of its terms crosses it.
+        terms = sample.design @ (
+            np.linalg.inv(sample.basis) * estimate.params[: len(sample.basis)]
+        )
+        step = 1e-5 * (
+            np.abs(terms) @ np.ones(len(sample.basis)) + np.abs(sample.offset)
+        )
         return not (
             self.margin.feasible(eta + step) and self.margin.feasible(eta - step)
         )

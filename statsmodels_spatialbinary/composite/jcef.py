@@ -134,13 +134,17 @@ def _moments(estimator: PairwiseEstimator, y: Array, x: Array, shares: Array) ->
     return scores - shares @ estimator.penalty(x)[1]
 
 
-def _closest_correlation(estimator: PairwiseEstimator, x: Array) -> float:
-    """Return the largest latent correlation of a pair within a cluster."""
+def _degenerate(estimator: PairwiseEstimator, x: Array) -> bool:
+    """Whether the fit has left no noise between some rows of a cluster."""
     assert estimator.split is not None
     dependence, sample = estimator.dependence, estimator.sample
+    if not {"sill", "cluster"} & set(dependence.names):
+        return False
     own = x[sample.design.shape[1] :][: len(dependence.parameters)]
-    chunks = estimator.split[1].pairs.chunks()
-    return max(dependence.evaluate(own, c, sample.clusters)[0].max() for c in chunks)
+    return any(
+        dependence.evaluate(own, chunk, sample.clusters)[0].max() > _NEARLY_EQUAL
+        for chunk in estimator.split[1].pairs.chunks()
+    )
 
 
 def _largest_shift(
@@ -198,7 +202,7 @@ def _saved_shares(estimate: Estimate) -> Array:
 def refit(estimator: PairwiseEstimator, estimate: Estimate, y: Array) -> Array | None:
     """Apply the same combination of moments to other responses."""
     start = estimator.resolve(y, estimate.statistics["pairwise_params"])
-    if start is None or _closest_correlation(estimator, start) > _NEARLY_EQUAL:
+    if start is None or _degenerate(estimator, start):
         return start
     combination, bread = estimate.statistics["combination"]
     moments = _moments(estimator, y, start, _saved_shares(estimate))
@@ -214,9 +218,10 @@ def refine(
     """Improve a pairwise estimate by weighting the two kinds of pairs optimally."""
     assert estimator.split is not None
     y, start = estimator.sample.y, estimator.internal(pairwise.params)
-    if _closest_correlation(estimator, start) > _NEARLY_EQUAL:
+    if _degenerate(estimator, start):
         return _not_applied(
-            pairwise, "Rows within clusters are almost copies, as if duplicated"
+            pairwise,
+            "Some rows of a cluster are fitted as near copies, as duplicates would be",
         )
     latent = partial(estimator.latent, pairwise, cautious=True)
     equations = PairEquations(estimator.split, start, estimator.penalty, latent)

@@ -28,7 +28,7 @@ class Penalty:
         self, penalty: Any, basis: Array, parameters: Sequence[Parameter]
     ) -> None:
         names = [""] * len(basis) + [p.name for p in parameters]
-        size = len(names)
+        self.names, size = names, len(names)
         try:
             matrix = np.asarray(penalty, dtype=float)
         except (TypeError, ValueError):
@@ -50,6 +50,11 @@ class Penalty:
         change = linalg.block_diag(basis, np.eye(len(parameters)))
         self.matrix = change.T @ matrix @ change
         self.sill, self.range = (np.array(names) == name for name in ("sill", "range"))
+
+    def block(self, names: Sequence[str]) -> Array:
+        """Return the part of Lambda for some of the dependence parameters."""
+        rows = [self.names.index(name) for name in names]
+        return self.matrix[np.ix_(rows, rows)]
 
     @property
     def barrier(self) -> Array:

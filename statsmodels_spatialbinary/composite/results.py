@@ -145,10 +145,9 @@ class CompositeResults(SpatialResults):
                 "with no parameter free or different in restricted alone; or compare "
                 "clic."
             )
-        penalties = [
-            m._options.get("penalty", 0) for m in (self.model, restricted.model)
-        ]
-        if not any(map(np.ndim, penalties)) and penalties[0] != penalties[1]:
+        if not np.allclose(
+            mine.penalty.block(kept), theirs.penalty.block(kept), atol=0
+        ):
             raise ValueError(
                 "The fits have different penalties. Give both the same penalty."
             )
@@ -185,7 +184,8 @@ class CompositeResults(SpatialResults):
         if not self._estimate.statistics.get("j", (0, 0))[1]:
             raise ValueError(
                 'jtest needs a geocopula fit with method="jcef" and more moments than '
-                "parameters, which takes pairs both within and between clusters."
+                "parameters, which takes pairs both within and between clusters. If "
+                "JCEF could not be applied, the summary says why."
             )
         statistic, df, df_denom = self._estimate.statistics["j"]
         return ChiSquareTest(statistic, joint_pvalue(statistic, df, df_denom), df)

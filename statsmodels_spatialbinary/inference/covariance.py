@@ -21,8 +21,7 @@ COV_TYPES = ("window", "model", "bootstrap", "none")
 _FEWEST_DF = 4.0
 _FEWEST_PATCHES = 3.0
 _EVENTS_PER_COEFFICIENT = 5
-# An interval this many times too short still covers about 92% of the time.
-_TOLERATED_SHORTFALL = 1.15
+_LEAST_COVERAGE = 0.91
 _USE_MODEL = 'Compare with cov_type="model", which relies on the fitted correlation.'
 
 
@@ -100,18 +99,21 @@ def _widened(cov: Array, dfs: Array, df: float, p: int) -> Array:
     """
     Enlarge the errors of parameters that deserve far fewer than the one ``df``.
 
-    Dependence parameters get the error that gives their own 95% interval. A
-    coefficient, such as a rare level's, is brought within `_TOLERATED_SHORTFALL`.
+    Dependence parameters get the error that gives their own 95% interval. For a
+    coefficient, such as a rare level's, the interval must reach `_LEAST_COVERAGE`.
     """
-    fewest = np.where(np.arange(len(dfs)) < p, 1.5, 2)
-    ratios = stats.t.isf(0.025, np.maximum(dfs, fewest)) / stats.t.isf(0.025, df)
-    wanted = np.diag(cov)[:p] * (ratios[:p] / _TOLERATED_SHORTFALL) ** 2
+    own = np.append(
+        stats.t.isf((1 - _LEAST_COVERAGE) / 2, np.maximum(dfs[:p], 1.5)),
+        stats.t.isf(0.025, np.maximum(dfs[p:], 2)),
+    )
+    ratios = np.maximum(own / stats.t.isf(0.025, df), 1)
+    wanted = np.diag(cov) * ratios**2
     for k in np.argsort(-ratios[:p]):
         # Adding along its own column keeps predictions from uncentred terms sound.
         growth = max(wanted[k] / cov[k, k] - 1, 0)
         cov = cov + growth * np.outer(cov[k], cov[k]) / cov[k, k]
-    factors = np.where(np.arange(len(dfs)) < p, 1, np.maximum(ratios, 1))
-    return cov * np.outer(factors, factors)
+    ratios[:p] = 1
+    return cov * np.outer(ratios, ratios)
 
 
 def _calibrated(
@@ -134,7 +136,7 @@ def _calibrated(
         if rarer < _EVENTS_PER_COEFFICIENT * p:
             result.warnings.append(
                 f"The rarer outcome occurs only {rarer:.0f} times, too few for windows "
-                f"to give reliable errors of {p} coefficients. {_USE_MODEL}"
+                f"to give reliable errors in a model of this size. {_USE_MODEL}"
             )
     return result
 

@@ -93,6 +93,9 @@ class Bernoulli(Margin):
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta) if self.probit else super().mean(eta)
 
+    def mean_slope(self, eta: Array) -> Array:
+        return np.nan_to_num(super().mean_slope(eta))  # links overflow in the tails
+
     def possible(self, eta: Array) -> Array:
         if self.probit:
             return np.isfinite(eta)
@@ -109,7 +112,7 @@ class Bernoulli(Margin):
         """Return the derivative of the threshold."""
         if self.probit:
             return np.ones(eta.shape)
-        return np.nan_to_num(self.mean_slope(eta)) / normal.density(threshold)
+        return self.mean_slope(eta) / normal.density(threshold)
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return np.maximum(mean * (1 - mean), 1e-16)
