@@ -85,3 +85,10 @@ def several(values: Any, name: str) -> list[Any]:
     if isinstance(values, str) or not found:
         raise ValueError(f"{name} must list one or more values; got {values!r}.")
     return found
+
+
+def significance(alpha: float) -> float:
+    """Return ``alpha`` if it is one minus a confidence level."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}.")
+    return alpha

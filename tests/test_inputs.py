@@ -322,3 +322,82 @@ def test_new_rows_are_matched_by_name_and_never_guessed():
     for coords in (data[["y", "x"]].to_numpy(), data[XY] / 2):
         with pytest.raises(ValueError, match="Pass coords="):
             build("iee", data, coords=coords).fit("none").krige(data)
+
+
+def plain_fit(formula, data, coords=XY, **options):
+    return sb.iee(formula, data, coords, eval_env=1, **options).fit("none")
+
+
+def test_only_a_handled_column_may_have_gaps():
+    data = lattice_data()
+    data["isnative"] = data["event"].mask(data.index % 4 == 0)
+    assert plain_fit("I(isnative == 1) ~ a", data).nobs == 216
+    assert plain_fit("I(a.fillna(0) + isnative > 0.5) ~ b", data).nobs == 216
+    assert (
+        plain_fit("I(np.where(np.isnan(isnative), 0, isnative)) ~ a", data).nobs == 288
+    )
+    with pytest.raises(ValueError, match="hiding its missing values"):
+        plain_fit("I(data.isnative == 1) ~ a", data)
+
+
+def test_rasters_are_matched_by_the_names_of_their_axes():
+    pytest.importorskip("xarray")
+    data = lattice_data(16, 16)
+    raster = data.set_index(XY).to_xarray()
+    for given, mask in (
+        ((raster["a"] > -1).T, data["a"] > -1),
+        (raster["x"] > 3, data["x"] > 3),
+    ):
+        np.testing.assert_allclose(
+            plain_fit("event ~ b", raster, subset=given).params,
+            plain_fit("event ~ b", data, subset=mask).params,
+        )
+
+
+def test_unused_levels_keep_their_place_in_an_order():
+    data = lattice_data()
+    data["kind"] = pd.Categorical(data["kind"], ["oak", "none", "pine", "yew"], True)
+    data["code"] = data["kind"].cat.codes
+    for term, same in (("kind.cat.codes", "code"), ("I(kind > 'none')", "I(code > 1)")):
+        np.testing.assert_allclose(
+            plain_fit(f"event ~ {term}", data).params,
+            plain_fit(f"event ~ {same}", data).params,
+        )
+
+
+def test_terms_that_pool_rows_are_reported_in_prediction(recwarn):
+    data = lattice_data()
+    plain_fit("event ~ center(a) + bs(b, df=3) + kind", data).predict(data[:3])
+    assert not recwarn
+    for term in ("I(b - b.mean())", "I(b > b.median())", "data.b"):
+        with pytest.warns(sb.DataWarning, match="depend on all rows"):
+            plain_fit(f"event ~ {term}", data).predict(data.assign(b=data["a"]))
+
+
+def test_degrees_are_recognised_in_more_forms():
+    geopandas = pytest.importorskip("geopandas")
+    data = lattice_data()
+    with pytest.warns(sb.DataWarning, match="look like degrees"):
+        sb.iee(
+            "event ~ a",
+            data.assign(LONGNUM=data["x"], LATNUM=data["y"]),
+            ["LONGNUM", "LATNUM"],
+        )
+    points = geopandas.points_from_xy(data["x"], data["y"], crs=4326)
+    with pytest.warns(sb.DataWarning, match="repeat the geometry"):
+        sb.iee("event ~ a", geopandas.GeoDataFrame(data, geometry=points), XY)
+
+
+def test_a_polygon_split_at_the_date_line_stays_there():
+    geopandas, shapely = map(pytest.importorskip, ("geopandas", "shapely"))
+    data = lattice_data()
+    shapes = list(
+        shapely.box(
+            178 + data["x"] / 10, data["y"], 178.1 + data["x"] / 10, data["y"] + 1
+        )
+    )
+    shapes[0] = shapely.MultiPolygon(
+        [shapely.box(179.9, 0, 180, 1), shapely.box(-180, 0, -179.9, 1)]
+    )
+    model = sb.iee("event ~ a", geopandas.GeoDataFrame(data, geometry=shapes, crs=4326))
+    np.testing.assert_allclose(model.coords[0], [180, 0.5])

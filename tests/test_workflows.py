@@ -1,5 +1,6 @@
 """The usual statsmodels tools, all resting on the one covariance."""
 
+import csv
 import html
 
 import numpy as np
@@ -189,3 +190,23 @@ def test_the_summary_shows_what_was_chosen():
         "Window": "6 x 6",
     }
     assert expected.items() <= header.items()
+
+
+def test_csv_summaries_keep_commas_within_their_cells():
+    fit = build("ibee", lattice_data(), "bs(b, df=3)").fit()
+    rows = {row[0]: row[1:] for row in csv.reader(fit.summary().as_csv().splitlines())}
+    assert float(rows["bs(b, df=3)[1]"][0]) == pytest.approx(
+        fit.params.iloc[2], abs=1e-4
+    )
+
+
+def test_meaningless_requests_are_refused():
+    fit = build("ibee", lattice_data()).fit()
+    for name in ("loglike", "score", "hessian"):
+        assert not hasattr(fit.model, name)
+    with pytest.raises(ValueError, match="atexog must"):
+        fit.get_margeff(atexog={"a": np.nan})
+    for table in (fit.get_margeff(), fit.get_prediction()):
+        with pytest.raises(ValueError, match="alpha must"):
+            table.summary_frame(alpha=95)
+    assert len(fit.predict({"a": 1, "b": [1, 2]})) == 2

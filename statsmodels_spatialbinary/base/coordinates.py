@@ -12,8 +12,10 @@ from .._checks import DataWarning, flag, warn
 from .._typing import Array
 from .frames import Table, aligned, as_table, column, numbers
 
-_LONGITUDE = re.compile(r"(^|[^a-z])(lon|long|lng)($|[^a-z])|longitude", re.IGNORECASE)
-_LATITUDE = re.compile(r"(^|[^a-z])lat($|[^a-z])|latitude", re.IGNORECASE)
+_LONGITUDE = re.compile(
+    r"(^|[^a-z])(lon|long|lng)(num)?($|[^a-z])|longitude", re.IGNORECASE
+)
+_LATITUDE = re.compile(r"(^|[^a-z])lat(num)?($|[^a-z])|latitude", re.IGNORECASE)
 
 
 def coordinate_names(coords: Any) -> list[Any] | None:
@@ -24,6 +26,19 @@ def coordinate_names(coords: Any) -> list[Any] | None:
     if listed and all(np.ndim(name) == 0 for name in coords):
         return list(coords)
     return None
+
+
+def _rejoined(geometry: Any) -> Any:
+    """Move the western parts of shapes that the date line has split to the east."""
+    west, _, east, _ = geometry.bounds.to_numpy().T
+    split = np.flatnonzero((east - west > 180) & (west < -179) & (east > 179))
+    if not len(split):
+        return geometry
+    shapes = np.array(geometry.array)
+    shapes[split] = sys.modules["shapely"].transform(
+        shapes[split], lambda xy: xy + (xy < 0) * [360, 0]
+    )
+    return type(geometry)(shapes, geometry.index, crs=geometry.crs)
 
 
 def _centroids(geometry: Any) -> pd.DataFrame:
@@ -67,8 +82,22 @@ def resolve_coords(
                 "The geometry has a projected CRS, so leave out lonlat=True."
             )
         lonlat = lonlat or (coords.crs is not None and coords.crs.is_geographic)
-        coords = _centroids(coords)
+        coords = _centroids(_rejoined(coords) if lonlat else coords)
     return pd.DataFrame(aligned(coords, frame.index, "coords", by_index)), lonlat
+
+
+def check_copied_degrees(places: pd.DataFrame, geometry: Any) -> None:
+    """Warn if coordinates taken as lengths repeat a geometry that is in degrees."""
+    if geometry is None or geometry.crs is None or not geometry.crs.is_geographic:
+        return
+    given = coordinate_values(places.iloc[:20], False)
+    centres = _centroids(geometry.iloc[:20]).to_numpy()
+    if given.shape == centres.shape and np.allclose(given, centres, equal_nan=True):
+        warn(
+            "coords repeat the geometry, which is in degrees, but are being treated as "
+            "flat lengths. Pass lonlat=True, or leave coords out.",
+            DataWarning,
+        )
 
 
 def crs_of(coords: Any, table: Table | None = None) -> str | None:

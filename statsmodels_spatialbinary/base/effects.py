@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.discrete.discrete_margins import DiscreteMargins
 
-from .._checks import one_of
+from .._checks import one_of, significance
 from .._typing import Array
 from .newdata import regressors
 from .summary import Summary, estimates_table
@@ -43,6 +43,10 @@ class MarginalEffects(DiscreteMargins):
         inputs = results.model._estimator and results.model._inputs
         exog, offset = inputs.exog.copy(), inputs.total_offset
         varying = np.flatnonzero(np.ptp(exog, axis=0) > 0)
+        if not len(varying):
+            raise ValueError(
+                "get_margeff needs a model with a term besides the constant."
+            )
         self._names = [inputs.exog_names[k] for k in varying]
         is_dummy: Any = np.isin(exog, (0, 1)).all(axis=0)
         self._dummies = is_dummy & dummy
@@ -65,6 +69,8 @@ class MarginalEffects(DiscreteMargins):
                     np.full(len(exog), np.average(offset, weights=weights)),
                     None,
                 )
+        if not np.isfinite(exog).all():
+            raise ValueError("atexog must hold finite numbers.")
         if at in ("mean", "median", "zero"):
             table = np.column_stack([exog, offset])
             if at == "median":
@@ -130,7 +136,7 @@ class MarginalEffects(DiscreteMargins):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return confidence intervals of level 1 - ``alpha``."""
-        quantile = self.results._distribution.isf(alpha / 2)
+        quantile = self.results._distribution.isf(significance(alpha) / 2)
         return (self.tvalues[:, None] + [-quantile, quantile]) * self.margeff_se[
             :, None
         ]

@@ -1,6 +1,5 @@
-"""Read a formula, and evaluate it on the complete rows of a frame."""
+"""Evaluate a formula on the complete rows of a frame."""
 
-import ast
 import copy
 import inspect
 import re
@@ -13,15 +12,23 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from patsy.parse_formula import parse_formula
 
 from .._typing import Array
 from .frames import aligned, check_labels, column, list_columns, plain
 from .inputs import complete_rows
 from .recipe import GapRecorder, Recipe, describe
+from .syntax import (
+    gaps_handled,
+    is_bare,
+    names_in,
+    parse,
+    read_by,
+    refuse_hidden_gaps,
+    term_codes,
+)
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_HANDLES_GAPS = re.compile(r"fillna|isna|isnull|notna|notnull|nan_to_num")
+_READS_ORDER = re.compile(r"\.cat\b|[<>]")
 _READS_LABELS = re.compile(r"\bC\(|==|!=|\.(str|isin|map|astype|replace)\b")
 
 
@@ -33,67 +40,6 @@ def caller_namespace(depth: int = 0) -> dict[str, Any]:
     for _ in range(depth):
         frame = frame and frame.f_back
     return {**frame.f_globals, **frame.f_locals} if frame and depth >= 0 else {}
-
-
-def _names(code: str) -> tuple[set[str], set[str]]:
-    """Return the names that code reads as values, and those that it calls."""
-    nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = {call.func for call in calls if isinstance(call.func, ast.Name)}
-    values = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
-    for call in calls:
-        quoted = getattr(call.func, "id", "") == "Q" and call.args
-        if quoted and isinstance(call.args[0], ast.Constant):
-            values.add(str(call.args[0].value))
-    return values, {name.id for name in called}
-
-
-def _is_bare(code: str, name: str) -> bool:
-    return code == name or (code.startswith("Q(") and code[3:-2] == name)
-
-
-def _parse(formula: str) -> tuple[list[str], Any]:
-    """Return the code of each response, and the description of the right side."""
-    if not isinstance(formula, str) or "~" not in formula.strip()[1:]:
-        raise ValueError(f'formula must be text like "y ~ x1 + x2"; got {formula!r}.')
-    quoted = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", formula)
-    try:
-        tree = parse_formula(quoted)
-        description = patsy.ModelDesc.from_formula(tree)
-        for term in description.lhs_termlist + description.rhs_termlist:
-            for factor in term.factors:
-                _names(factor.code)
-    except (patsy.PatsyError, SyntaxError) as error:
-        raise ValueError(
-            f"formula {formula!r} cannot be read: {error}\nWrite a column name with "
-            'spaces or punctuation as Q("my name").'
-        ) from None
-    left = tree.args[0]
-    if any(
-        part.type != "PYTHON_EXPR"
-        for part in (left.args if left.type == "+" else [left])
-    ):
-        raise ValueError(
-            f"formula {formula!r} has an operator on its left side, where it does not "
-            "mean arithmetic. Write I(1 - y) ~ ..., or for counts in geocopula, "
-            "successes + I(trials - successes) ~ ..."
-        )
-    codes = [f.code for term in description.lhs_termlist for f in term.factors]
-    return codes, patsy.ModelDesc([], description.rhs_termlist)
-
-
-def _codes(description: Any) -> list[str]:
-    return [f.code for term in description.rhs_termlist for f in term.factors]
-
-
-def _read_by(codes: list[str]) -> set[str]:
-    return {name for code in codes for name in _names(code)[0]}
-
-
-def mentioned(formula: str) -> list[str]:
-    """Return the names that a formula reads."""
-    left, right = _parse(formula)
-    return sorted(_read_by(left + _codes(right)))
 
 
 def _is_categorical(values: pd.Series) -> bool:
@@ -122,14 +68,14 @@ class Formula:
                 and name != unicodedata.normalize("NFKC", name)
             ):
                 spelled = re.sub(rf"(?<![\w'\"`]){name}(?!\w)", f"Q({name!r})", spelled)
-        self.left, self.right = _parse(spelled)
-        self.codes = _codes(self.right)
+        self.left, self.right = parse(spelled)
+        self.codes = term_codes(self.right)
         self.columns: dict[str, pd.Series] = {}
         self.needed: dict[str, bool] = {}
         self.namespace: dict[str, Any] = {}
         self.frame, names = frame, {"np": np, **names}
         for code in self.left + self.codes:
-            values, called = _names(code)
+            values, called = names_in(code)
             for name in sorted(values | called):
                 found: Any = names.get(name)
                 is_vector = (
@@ -143,18 +89,22 @@ class Formula:
                     # A callable is used as it is; data are copied, to outlast edits.
                     keep = callable(found) or isinstance(found, ModuleType)
                     self.namespace[name] = found if keep else copy.deepcopy(found)
+                    if isinstance(found, pd.DataFrame) and name not in gaps_handled(
+                        code
+                    ):
+                        refuse_hidden_gaps(code, name, found)
                 if name in self.columns:
-                    strict = not _HANDLES_GAPS.search(code)
+                    strict = name not in gaps_handled(code)
                     self.needed[name] = self.needed.get(name, False) or strict
 
     def response_columns(self) -> set[str]:
         """Return the columns that the left side reads."""
-        return _read_by(self.left) & set(self.columns)
+        return read_by(self.left) & set(self.columns)
 
     def _uses(self, name: str) -> list[str]:
         """Return the code that reads a column, apart from a bare response."""
-        left = [code for code in self.left if not _is_bare(code, name)]
-        return [code for code in left + self.codes if name in _names(code)[0]]
+        left = [code for code in self.left if not is_bare(code, name)]
+        return [code for code in left + self.codes if name in names_in(code)[0]]
 
     def evaluate(
         self, rows: Array, gaps: dict[str, Array], missing: str
@@ -181,7 +131,7 @@ class Formula:
         info = matrix.design_info
         exog = pd.DataFrame(np.asarray(matrix), data.index, info.column_names)
         needed_right = {
-            k: v for k, v in self.needed.items() if k in _read_by(self.codes)
+            k: v for k, v in self.needed.items() if k in read_by(self.codes)
         }
         kinds = {name: _kind(data[name]) for name in needed_right}
         # Tools that read the frame cannot take columns of objects.
@@ -198,10 +148,11 @@ class Formula:
         values = plain(self.columns[name].iloc[rows])
         if not _is_categorical(values):
             return values
-        as_factor = all(
-            _is_bare(code, name) or code == f"C({name})" for code in self._uses(name)
-        )
-        if as_factor or _is_categorical(self.columns[name]):
+        uses, declared = self._uses(name), _is_categorical(self.columns[name])
+        as_factor = all(is_bare(code, name) or code == f"C({name})" for code in uses)
+        if declared and not as_factor and all(map(_READS_ORDER.search, uses)):
+            return values  # unused levels keep their place in the order
+        if as_factor or declared:
             return values.cat.remove_unused_categories()
         return values.astype(object)
 
@@ -215,7 +166,7 @@ class Formula:
             meant = all(_READS_LABELS.search(code) for code in uses)
             check_labels(values, name, meant or _is_categorical(self.columns[name]))
         elif values.dtype.kind not in "biuf" and any(
-            _is_bare(code, name) for code in uses
+            is_bare(code, name) for code in uses
         ):
             raise ValueError(
                 f"Column {name!r} has dtype {values.dtype}. Convert it to numbers, or "
@@ -235,7 +186,7 @@ class Formula:
                     values = inner.eval(code, inner_namespace=data)
                     values = values.data if code.startswith("C(") else values
                     parts = pd.DataFrame(aligned(values, data.index, code))
-                    name = next((n for n in self.columns if _is_bare(code, n)), code)
+                    name = next((n for n in self.columns if is_bare(code, n)), code)
                     for k, (_, part) in enumerate(parts.items()):
                         endog[name if parts.shape[1] == 1 else f"{name}[{k}]"] = part
             if any(len(gap) != len(data) for gap in recorder.gaps.values()):

@@ -33,6 +33,11 @@ def converted(data: Any) -> Any:
         return data.to_series()
     if _library(data) != "polars":
         return data
+    if type(data).__name__ == "Expr":
+        raise TypeError(
+            "A polars expression cannot stand for values, as in subset or offset. "
+            "Evaluate it on the frame first, or pass a column name."
+        )
     if hasattr(data, "collect"):
         data = data.collect()
     if hasattr(data, "columns"):
@@ -40,7 +45,8 @@ def converted(data: Any) -> Any:
     if type(data.dtype).__name__ == "Enum":
         levels = data.dtype.categories.to_list()
         return pd.Categorical(data.to_numpy(), categories=levels)
-    return data.to_numpy()
+    values = data.to_numpy()
+    return values if values.ndim == 1 else list(values)
 
 
 def as_table(data: Any, wanted: Iterable[Any] = (), name: str = "data") -> Table:
@@ -61,9 +67,8 @@ def as_table(data: Any, wanted: Iterable[Any] = (), name: str = "data") -> Table
     if isinstance(data, pd.Series):
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, Mapping):
-        data = pd.DataFrame(
-            {key: [v] if np.ndim(v) == 0 else v for key, v in data.items()}
-        )
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        data = pd.DataFrame(dict(data), index=[0] if one_row else None)
     elif getattr(getattr(data, "dtype", None), "names", None):
         data = pd.DataFrame(data)
     if not isinstance(data, pd.DataFrame):
@@ -98,13 +103,30 @@ def list_columns(frame: pd.DataFrame) -> str:
     return f"The columns are {shown}{more}.{hint}"
 
 
+def _on_levels(values: Any, index: pd.Index) -> Any:
+    """Put named levels in the order of ``index``, and spread over those it adds."""
+    own = list(values.index.names)
+    if None in own or not set(own) <= set(index.names):
+        return values
+    shared = [name for name in index.names if name in own]
+    values = values.reorder_levels(shared) if len(own) > 1 else values
+    if len(shared) == index.nlevels or not values.index.is_unique:
+        return values
+    keys = index.droplevel([k for k, name in enumerate(index.names) if name not in own])
+    return (
+        values.reindex(keys).set_axis(index)
+        if keys.isin(values.index).all()
+        else values
+    )
+
+
 def aligned(values: Any, index: pd.Index, argument: str, by_index: bool = True) -> Any:
     """Match a pandas object to ``index`` by label, and anything else by position."""
     values = converted(values)
     is_pandas = isinstance(values, pd.Series | pd.DataFrame)
+    if is_pandas and by_index and index.nlevels > 1:
+        values = _on_levels(values, index)
     if is_pandas and by_index and not values.index.equals(index):
-        if index.nlevels > 1 and set(values.index.names) == set(index.names) - {None}:
-            values = values.reorder_levels(index.names)
         if not values.index.is_unique or not index.is_unique:
             raise ValueError(
                 f"{argument} cannot be matched to the data: their indexes differ and "
@@ -247,6 +269,10 @@ def check_labels(values: pd.Series, name: str, may_be_numbers: bool) -> None:
 
 def numbers(values: pd.Series, what: str) -> Array:
     """Return a column as floats, with NaN where it is missing."""
+    if len(values) and hasattr(values.iloc[0], "geom_type"):
+        raise ValueError(
+            f"{what} holds geometries. For coordinates, pass a GeoSeries as coords."
+        )
     values = plain(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         if any(isinstance(level, str) for level in values.cat.categories):

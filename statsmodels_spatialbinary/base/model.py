@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -129,6 +130,10 @@ class SpatialModel:
             self.formula = self.data.formula = recipe.formula
             self.data.frame = recipe.frame
             attach_design_info(self.data, recipe.design_info)
+
+    @cached_property
+    def _pooled_columns(self) -> list[str]:
+        return self._recipe.pooled_columns(self._inputs.exog) if self._recipe else []
 
     def _like(self: M, inputs: Inputs | None = None, **changes: Any) -> M:
         """Return a model of the same kind, with other data or options."""
@@ -352,7 +357,8 @@ class SpatialModel:
             elif getattr(inputs, name) is not None:
                 warn(
                     f"The model has an {name}, but none was given for these rows, so "
-                    f"it is left out. Pass {name}=.",
+                    f"it is left out. Pass {name}=. The marginaleffects package "
+                    "cannot: use get_margeff or get_prediction.",
                     DataWarning,
                 )
         exog = np.atleast_2d(np.asarray(exog, dtype=float))

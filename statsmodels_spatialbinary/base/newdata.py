@@ -159,7 +159,15 @@ def read_new(model: Any, data: Any, transform: bool = True, *named: Any) -> NewD
         for names in (*recipe.sources.values(), *named):
             wanted += coordinate_names(names) or ()
         table = as_table(data, wanted, "The new data of a model with a formula")
-        return NewData(model, recipe.exog(table.frame), table, True)
+        exog = recipe.exog(table.frame)
+        if model._pooled_columns:
+            warn(
+                f"The values of {', '.join(model._pooled_columns)} depend on all rows "
+                "at once, as with x - x.mean(), so they mean something else in new "
+                "data. Use center() or standardize(), or compute a column first.",
+                DataWarning,
+            )
+        return NewData(model, exog, table, True)
     data = converted(data)
     exog, labelled = (
         regressors(data, inputs.exog_names, "exog"),

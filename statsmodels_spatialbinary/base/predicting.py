@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import one_of
+from .._checks import one_of, significance
 from .._compat import PredictionResultsBase, PredictionResultsMean
 from .._typing import Array
 from .effects import MarginalEffects
@@ -14,6 +14,7 @@ from .newdata import read_new
 
 class _MeanPrediction(PredictionResultsMean):
     def conf_int(self, *args: Any, **kwargs: Any) -> Array:
+        significance(kwargs.get("alpha", 0.05))
         with np.errstate(all="ignore"):  # a decreasing link swaps the limits
             return np.sort(super().conf_int(*args, **kwargs), axis=1)
 

@@ -176,3 +176,20 @@ class Recipe:
             complete[rows[gap]] = False
         result[complete] = matrix
         return result
+
+    def pooled_columns(self, fitted: Array) -> list[str]:
+        """Name the regressors whose value in one row depends on the other rows."""
+        if self.frame is None:
+            return []
+        gaps = np.flatnonzero(self.frame.isna().any(axis=1))[:2]
+        rows = np.union1d(np.linspace(0, len(fitted) - 1, 5).astype(int), gaps)
+        names, same = np.array(self.design["columns"]), np.ones(fitted.shape[1], bool)
+        for some in rows[:, None]:
+            try:
+                again = self.exog(self.frame.iloc[some])
+            except ValueError:
+                return ["some terms"]
+            same &= np.isclose(
+                again, fitted[some], 1e-7, 1e-9 * np.abs(fitted[rows]).max(axis=0)
+            ).all(axis=0)
+        return names[~same].tolist()

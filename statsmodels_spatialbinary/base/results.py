@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
-from .._checks import InferenceWarning, warn
+from .._checks import InferenceWarning, significance, warn
 from .._typing import Array
 from ..inference.covariance import Covariance, CovOptions, estimate_covariance
 from ..latent.correlation import Correlation, with_values
@@ -217,11 +217,7 @@ class SpatialResults(
         DataFrame
             Lower and upper limits.
         """
-        if not 0 < alpha < 1:
-            raise ValueError(
-                f"alpha must be between 0 and 1, such as 0.05; got {alpha!r}."
-            )
-        half = self._distribution.isf(alpha / 2) * self.bse
+        half = self._distribution.isf(significance(alpha) / 2) * self.bse
         limits = np.column_stack([self.params - half, self.params + half])
         extra = self._estimate.parameters
         for k, parameter in enumerate(extra, len(half) - len(extra)):

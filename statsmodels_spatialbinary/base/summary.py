@@ -1,6 +1,8 @@
 """Summary tables, in which names stay text whatever the output format."""
 
+import csv
 import html
+import io
 import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -143,6 +145,13 @@ class Summary(_Escaped, summary.Summary):
             self.tables.append(table)
         if notes:
             self.add_extra_txt(["Notes:", *_wrapped(notes)])
+
+    def as_csv(self) -> str:
+        """Return the tables as CSV, with any commas in their cells quoted."""
+        (title, tables, notes), text = self._content, io.StringIO()
+        rows = [[title], *(row for table in tables for row in table)]
+        csv.writer(text, lineterminator="\n").writerows(rows + [[x] for x in notes])
+        return text.getvalue()
 
 
 class Summary2(_Escaped, summary2.Summary):

@@ -5,11 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .coordinates import coordinate_names, coordinate_values, crs_of, resolve_coords
-from .formula import Formula, mentioned
+from .coordinates import (
+    check_copied_degrees,
+    coordinate_names,
+    coordinate_values,
+    crs_of,
+    resolve_coords,
+)
+from .formula import Formula
 from .frames import as_table, chosen_rows, column, plain
 from .inputs import LABEL_OPTIONS, NUMERIC_OPTIONS, one_column
 from .recipe import Recipe
+from .syntax import mentioned
 
 
 class Reading(NamedTuple):
@@ -38,6 +45,8 @@ def read_table(
     frame = table.frame
     parsed = Formula(formula, frame, namespace)
     places, lonlat = resolve_coords(coords, table, lonlat)
+    if not lonlat:
+        check_copied_degrees(places, table.geometry)
     clash = parsed.response_columns() & set(sources["coords"] or ())
     if clash:
         raise ValueError(

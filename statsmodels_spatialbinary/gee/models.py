@@ -33,6 +33,11 @@ def _dependence_choices(model: Any) -> tuple[Any, ...]:
     return type(model.corr), values_of(model.corr), model._options["max_dist"]
 
 
+@refusing(
+    "loglike loglike_mu score score_obs score_factor score_test hessian hessian_factor "
+    "information estimate_tweedie_power",
+    "An estimating equation has no likelihood: use the tests of the results.",
+)
 @refusing("qic", "Use the qic() method of the results.")
 class PearsonGEE(SpatialModel, GEE):
     """What the GEE models share."""
