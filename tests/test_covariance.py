@@ -448,3 +448,11 @@ def test_a_row_far_out_in_the_logistic_tail_leaves_finite_errors(name):
     np.testing.assert_allclose(
         errors[:3], build(name, lattice_data(), **options).fit().bse[:3], rtol=0.3
     )
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-3])
+def test_few_clusters_are_reported(jitter):
+    points = np.repeat(30 * grid(4, 2), 40, axis=0)
+    points += np.random.default_rng(0).normal(0, jitter, points.shape)
+    with pytest.warns(sb.InferenceWarning, match=r"only \d clusters"):
+        build("iee", make_data(points), corr=TRUE).fit()

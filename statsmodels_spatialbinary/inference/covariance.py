@@ -20,6 +20,7 @@ from .window import STEPS, calibrated, default_window, published_meat, window_la
 COV_TYPES = ("window", "model", "bootstrap", "none")
 _FEWEST_DF = 4.0
 _FEWEST_PATCHES = 3.0
+_FEWEST_CLUSTERS = 9.5
 _EVENTS_PER_COEFFICIENT = 5
 _LEAST_COVERAGE = 0.91
 _USE_MODEL = 'Compare with cov_type="model", which relies on the fitted correlation.'
@@ -212,7 +213,7 @@ def _bootstrap(
 
 
 def _range_warnings(equations: Equations) -> list[str]:
-    """Warn when the region holds only a few independent patches."""
+    """Warn when the region holds only a few independent patches or clusters."""
     sites, corr = equations.sites, equations.latent.corr
     if corr.sill < 0.02:
         return []
@@ -221,7 +222,15 @@ def _range_warnings(equations: Equations) -> list[str]:
         sites, np.full(len(sites.extent), distance), equations.mass
     )
     if patches >= _FEWEST_PATCHES:
-        return []
+        # Sites far closer than the range act as one cluster.
+        near = np.full(len(sites.extent), max(distance / 10, 1e-9 * sites.diameter))
+        clusters = effective_tiles(sites, near, equations.mass)
+        if clusters >= _FEWEST_CLUSTERS:
+            return []
+        return [
+            f"The data amount to only {clusters:.0f} clusters, so intervals may be "
+            'somewhat too short. Compare cov_type="window" with cov_type="model".'
+        ]
     return [
         f"The range is too long for the region: dependence reaches {distance:.4g}, so "
         f"the data amount to only {patches:.1f} independent patches. Under any "
