@@ -28,5 +28,5 @@ def one(seed):
 
 
 if __name__ == "__main__":
-    results = replicate(one, parser(__doc__, 500).parse_args())
+    results = replicate(one, parser(__doc__, 2000).parse_args())
     print(results.pivot_table("rejects", "test", "model").round(3))
