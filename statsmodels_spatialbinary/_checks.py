@@ -79,10 +79,12 @@ def as_seed(rng: Any) -> int:
         ) from None
 
 
-def several(values: Any, name: str) -> list[Any]:
-    """Return one value, or a sequence of at least one, as a list."""
+def several(values: Any, name: str, optional: bool = False) -> list[Any]:
+    """Return one value or a sequence as a list; empty only if it is ``optional``."""
+    if optional and values is None:
+        return []
     found = list(values) if np.iterable(values) else [values]
-    if isinstance(values, str) or not found:
+    if isinstance(values, str) or not (found or optional):
         raise ValueError(f"{name} must list one or more values; got {values!r}.")
     return found
 

@@ -186,15 +186,18 @@ class Estimator(ABC):
         name = self.margin.dispersion_name
         return 0.0 if name is None else values[name]
 
+    def latent_values(self, estimate: Estimate, y: Array) -> dict[str, float]:
+        """Return the estimate's ``latent_params``, fitted to ``y`` on first use."""
+        if estimate.latent_params is None:
+            estimate.latent_params, estimate.clear = fit_latent(
+                self.dependence, self.latent_pairs, self.margin, y, self.eta(estimate)
+            )
+        return estimate.latent_params
+
     def latent(self, estimate: Estimate, cautious: bool = False) -> LatentModel:
         """Return the fitted latent model; see `for_inference` for ``cautious``."""
         sample, eta = self.sample, self.eta(estimate)
-        if estimate.latent_params is None:
-            values, estimate.clear = fit_latent(
-                self.dependence, self.latent_pairs, self.margin, sample.y, eta
-            )
-            estimate.latent_params = values
-        values = estimate.latent_params
+        values = self.latent_values(estimate, sample.y)
         corr = with_values(self.corr, values)
         if cautious and self.dependence.parameters:
             corr = for_inference(

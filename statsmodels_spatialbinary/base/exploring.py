@@ -14,6 +14,7 @@ from ..diagnostics.curves import (
     Curves,
     latent_covariance,
     least_squares,
+    squared_residuals,
 )
 from ..inference.covariance import windowed
 from ..inference.window import default_window, window_ladder
@@ -215,13 +216,11 @@ class Exploring:
         """Return the squared Pearson residuals, summed over each site's trials."""
         estimator = self.model._estimator
         sample, margin = estimator.sample, estimator.margin
-        y, mean = sample.y, margin.mean(estimator.eta(self._estimate))
-        squares = (y - mean) ** 2
-        if sample.trials is not None:
-            squares = y * (1 - mean) ** 2 + (sample.trials - y) * mean**2
-        return squares / margin.variance(
+        mean = margin.mean(estimator.eta(self._estimate))
+        variance = margin.variance(
             mean, estimator.dispersion(self._estimate.dep_params)
         )
+        return squared_residuals(sample.y, mean, sample.trials) / variance
 
     def pearson_gof(self, spacing: float | None = None) -> pd.DataFrame:
         """

@@ -179,7 +179,7 @@ class Mapping:
         elif latent.cluster > 0 and codes is not None:
             number = np.full(len(inputs.levels["groups"]) + 1, -1)
             number[inputs.groups] = sample.clusters[sample.unit]
-            groups = number[np.maximum(codes, -1)]
+            groups = number[codes]
         elif latent.cluster > 0:
             warn(
                 "The model has a cluster effect, but no groups were given for these "

@@ -17,6 +17,15 @@ def _by_row(model: Any) -> Array:
     return np.argsort(labels) if inputs.index.is_unique else np.arange(len(labels))
 
 
+def warn_unless_converged(results: Any, name: str) -> None:
+    """Warn that a test rests on a fit that is not a solution."""
+    if not results.converged:
+        warn(
+            f"{name} did not converge, so the test cannot be trusted. Refit it.",
+            ConvergenceWarning,
+        )
+
+
 def nested_coefficients(model: Any, restricted: Any) -> tuple[Array, Array]:
     """
     Compare the mean models of a model and of the results ``restricted``.
@@ -49,11 +58,7 @@ def nested_coefficients(model: Any, restricted: Any) -> tuple[Array, Array]:
         raise ValueError(
             "The fits have different families or links. Use the same for both."
         )
-    if not restricted.converged:
-        warn(
-            "restricted did not converge, so the test cannot be trusted. Refit it.",
-            ConvergenceWarning,
-        )
+    warn_unless_converged(restricted, "restricted")
     full, small = mine.exog[a], theirs.exog[b]
     constraints = dropped_directions(full, small)
     scale = np.linalg.norm(full, axis=0)

@@ -11,9 +11,13 @@ from patsy.parse_formula import parse_formula
 _GAP_HANDLERS = {"fillna", "isna", "isnan", "isnull", "notna", "notnull", "nan_to_num"}
 
 
+def _nodes(code: str) -> list[ast.AST]:
+    return list(ast.walk(ast.parse(code.strip(), mode="eval")))
+
+
 def names_in(code: str) -> tuple[set[str], set[str]]:
     """Return the names that code reads as values, and those that it calls."""
-    nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    nodes = _nodes(code)
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = {call.func for call in calls if isinstance(call.func, ast.Name)}
     values = {n.id for n in nodes if isinstance(n, ast.Name) and n not in called}
@@ -27,7 +31,7 @@ def names_in(code: str) -> tuple[set[str], set[str]]:
 def gaps_handled(code: str) -> set[str]:
     """Return the names whose missing values the code fills or tests for."""
     handled: set[str] = set()
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+    for node in _nodes(code):
         if isinstance(node, ast.Call):
             called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
             handled |= (
@@ -38,7 +42,7 @@ def gaps_handled(code: str) -> set[str]:
 
 def refuse_hidden_gaps(code: str, name: str, table: pd.DataFrame) -> None:
     """Catch missing values that a term reads through a frame, as in ``data.x > 0``."""
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+    for node in _nodes(code):
         if getattr(getattr(node, "value", None), "id", None) != name:
             continue
         key = getattr(node, "attr", None) or getattr(

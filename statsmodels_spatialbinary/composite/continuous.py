@@ -15,9 +15,15 @@ from .draws import draw_states
 
 
 class _Products(NamedTuple):
-    """Sparse coefficients of z_j and z_j^2, with a row for each of ``anchors``."""
+    """
+    Sparse coefficients of z_j and z_j^2, with a row for each of ``anchors``.
+
+    ``merge`` sums those rows to the distinct ``sites`` among them.
+    """
 
     anchors: Array
+    sites: Array
+    merge: Any
     pull: Any
     crossed: list[Any]
     squared: list[Any]
@@ -60,8 +66,10 @@ def _copula_forms(
             )
             for x in (r * precision, *crossed, *squared)
         )
+        sites, local = np.unique(anchors, return_inverse=True)
+        merge, count = summing_matrix(local, len(sites)), len(crossed)
         products.append(
-            _Products(anchors, pull, rest[: len(crossed)], rest[len(crossed) :])
+            _Products(anchors, sites, merge, pull, rest[:count], rest[count:])
         )
     return own[..., None], association[..., None], products
 
@@ -85,9 +93,8 @@ def continuous_tile(
         z, _, *slopes = draw_states(setting, responses[:, columns], eta)
         squares = z * z
         d_z, d_association = -shrink * z, constant - own * squares
-        for anchors, pull, crossed, squared in products:
-            sites, local = np.unique(anchors, return_inverse=True)
-            merge, first = summing_matrix(local, len(sites)), z[anchors]
+        for anchors, sites, merge, pull, crossed, squared in products:
+            first = z[anchors]
             d_z += pull.T @ first
             d_z[sites] += merge @ (pull @ z)
             for row, a, b in zip(d_association, crossed, squared):

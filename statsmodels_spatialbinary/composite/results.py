@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import warn
 from .._typing import Array
-from ..base.nesting import nested_coefficients
+from ..base.nesting import nested_coefficients, warn_unless_converged
 from ..base.refusals import refusing
 from ..base.results import SpatialResults
 from ..inference.tests import adjusted_ratio, joint_pvalue
@@ -151,11 +149,7 @@ class CompositeResults(SpatialResults):
             raise ValueError(
                 "The fits have different penalties. Give both the same penalty."
             )
-        if not self.converged:
-            warn(
-                "This fit did not converge, so the test cannot be trusted. Refit it.",
-                ConvergenceWarning,
-            )
+        warn_unless_converged(self, "This fit")
         fixed = np.eye(len(free))[[name not in kept for name in free]]
         constraints = linalg.block_diag(constraints, fixed) if free else constraints
         if not len(constraints):

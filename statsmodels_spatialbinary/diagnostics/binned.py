@@ -130,9 +130,7 @@ class BinnedPairs:
     def correlation(self, corr: Any, sites: Sites) -> Array:
         """Return a model's value at each bin's distance, or its anisotropic mean."""
         if is_isotropic(corr):
-            return corr.sill * corr.shape(
-                self.table["distance"].to_numpy() / corr.range
-            )
+            return corr(self.table["distance"].to_numpy())
         lag = (sites.points.take(self.j, axis=0) - sites.points.take(self.i, axis=0)).T
         return corr.sill * self.mean(shape_at(corr, lag))
 

@@ -30,6 +30,13 @@ def cross_ratio_covariance(p: Array, q: Array, log_ratio: Array) -> Array:
     return plackett.cell(p, q, np.exp(np.clip(log_ratio, -100, 100)))[0] - p * q
 
 
+def squared_residuals(y: Array, mean: Array, trials: Array | None) -> Array:
+    """Return each observation's sum of its individuals' squared residuals."""
+    if trials is None:
+        return (y - mean) ** 2
+    return y * (1 - mean) ** 2 + (trials - y) * mean**2
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """
@@ -77,12 +84,8 @@ class Curves:
 
     def _sums(self, y: Array, scale: Array | float = 1.0) -> tuple[Array, Array]:
         """Return each site's sums of scaled residuals, and of their squares."""
-        mean = self.mean
-        sums = y - self._mass * mean
-        squares = sums**2
-        if self.pairs.trials is not None:
-            squares = y * (1 - mean) ** 2 + (self._mass - y) * mean**2
-        return sums / scale, squares / scale**2
+        squares = squared_residuals(y, self.mean, self.pairs.trials)
+        return (y - self._mass * self.mean) / scale, squares / scale**2
 
     def products(self, y: Array) -> Array:
         """Return each bin's sum of residual products."""

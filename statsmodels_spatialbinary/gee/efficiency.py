@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._checks import whole
+from .._checks import several, whole
 from .._limits import enforce_dense
 from .._typing import Array
 from ..base.coordinates import complete_coords
@@ -38,12 +38,6 @@ def _pair_weights(sites: Sites, max_dist: float, matrix: Array, design: Array) -
             )
             total += chunk.totals(own, terms, len(sites))
     return total.T
-
-
-def _several(values: Any) -> list[Any]:
-    if values is None:
-        return []
-    return list(values) if np.iterable(values) else [values]
 
 
 def _label(size: Any) -> str:
@@ -145,15 +139,15 @@ def efficiency(
             return np.diag(step @ (weights.T @ matrix @ weights) @ step.T)
 
         weights = {"iee": solved(Independent())}
-        for size in _several(block_sizes):
+        for size in several(block_sizes, "block_sizes", optional=True):
             weights[f"ibee({_label(size)})"] = solved(
                 BlockDiagonal(sites, tiled(sites, size))
             )
-        for distance in _several(max_dists):
+        for distance in several(max_dists, "max_dists", optional=True):
             weights[f"pairwise({distance:g})"] = _pair_weights(
                 sites, distance, matrix, design
             )
-        for count in _several(neighbors):
+        for count in several(neighbors, "neighbors", optional=True):
             weights[f"nngee({count})"] = solved(
                 NearestNeighbors(sites, whole(count, "neighbors"))
             )

@@ -12,7 +12,7 @@ from ..base.independence import fit_independent
 from ..base.sample import Sample
 from ..inference.equations import LinearEquations
 from ..latent.correlation import Correlation, with_values
-from ..latent.fitting import Screen, fit_latent
+from ..latent.fitting import Screen
 from ..latent.margins import Bernoulli
 from ..numerics.linalg import summing_matrix
 from ..numerics.solvers import Box, Solution, find_root
@@ -101,26 +101,21 @@ class PearsonEstimator(Estimator):
 
     def with_own_dependence(self, estimate: Estimate) -> Estimate:
         """Keep the coefficients of another model's estimate, and fit the rest anew."""
-        values, clear = self.dependence.neutral, True
-        if self.dependence.parameters:
-            values, clear = fit_latent(
-                self.dependence,
-                self.pairs,
-                self.margin,
-                self.sample.y,
-                self.eta(estimate),
-            )
-        return replace(estimate, dep_params=values, latent_params=values, clear=clear)
+        known = None if self.dependence.parameters else self.dependence.neutral
+        own = replace(estimate, latent_params=known, clear=True)
+        own.dep_params = self.latent_values(own, self.sample.y)
+        return own
 
     def _add_dependence(self, estimate: Estimate, y: Array, alternated: bool) -> None:
-        eta, pairs = self.eta(estimate), self.pairs
+        pairs = self.pairs
         if alternated:
-            screen = Screen(pairs, *self.margin.normal_scores(y, eta, 0.0))
+            screen = Screen(
+                pairs, *self.margin.normal_scores(y, self.eta(estimate), 0.0)
+            )
             clear = screen.clear(with_values(self.corr, estimate.dep_params))
         else:
-            values, clear = fit_latent(self.dependence, pairs, self.margin, y, eta)
-            estimate.dep_params = estimate.latent_params = values
-            estimate.clear = clear
+            estimate.dep_params = self.latent_values(estimate, y)
+            clear = estimate.clear
         estimate.details["Pairs"] = f"{len(pairs):,}"
         estimate.details["Paired by"] = self.rule.describe()
         estimate.statistics["npairs"] = len(pairs)

@@ -121,7 +121,7 @@ def _calibrated(
     equations: Equations, scale: Array, seed: int, size: Array
 ) -> Covariance:
     p = equations.design.shape[1]
-    cov, dfs, seen, _ = calibrated(equations, size, scale, seed)
+    cov, dfs, seen = calibrated(equations, size, scale, seed)
     df = float(1 / np.mean(1 / dfs[:p]))  # statsmodels has only one
     matrix = _widened(scale @ (cov + equations.undetermined()) @ scale.T, dfs, df, p)
     result = Covariance(matrix, "window", "window, calibrated", df, size)
@@ -221,20 +221,20 @@ def _range_warnings(equations: Equations) -> list[str]:
     patches = effective_tiles(
         sites, np.full(len(sites.extent), distance), equations.mass
     )
-    if patches >= _FEWEST_PATCHES:
-        # Sites far closer than the range act as one cluster.
-        near = np.full(len(sites.extent), max(distance / 10, 1e-9 * sites.diameter))
-        clusters = effective_tiles(sites, near, equations.mass)
-        if clusters >= _FEWEST_CLUSTERS:
-            return []
+    if patches < _FEWEST_PATCHES:
+        return [
+            f"The range is too long for the region: dependence reaches {distance:.4g}, "
+            f"so the data amount to only {patches:.1f} independent patches. Under any "
+            "cov_type, intervals for the intercept and for smooth covariates may be "
+            "too short. Model the trend with covariates, or sample a larger region. If "
+            "the pairs are much shorter than the range, raise max_dist."
+        ]
+    # Sites far closer than the range act as one cluster.
+    near = np.full(len(sites.extent), max(distance / 10, 1e-9 * sites.diameter))
+    clusters = effective_tiles(sites, near, equations.mass)
+    if clusters < _FEWEST_CLUSTERS:
         return [
             f"The data amount to only {clusters:.0f} clusters, so intervals may be "
             'somewhat too short. Compare cov_type="window" with cov_type="model".'
         ]
-    return [
-        f"The range is too long for the region: dependence reaches {distance:.4g}, so "
-        f"the data amount to only {patches:.1f} independent patches. Under any "
-        "cov_type, intervals for the intercept and for smooth covariates may be too "
-        "short. Model the trend with covariates, or sample a larger region. If the "
-        "pairs are much shorter than the range, raise max_dist."
-    ]
+    return []

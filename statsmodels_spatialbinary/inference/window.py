@@ -115,7 +115,6 @@ class Calibrated(NamedTuple):
     cov: Array
     df: Array
     seen: Array
-    total_score: Array
 
 
 def calibrated(
@@ -159,5 +158,4 @@ def calibrated(
         envelope(cov, truth) if equations.tuned_on_windows else cov,
         1 / (1 / _chi_square_df(variances) + 1 / simulated.precision),
         seen - _MODEL_SHARE,
-        simulated.observed.sum(axis=0),
     )

@@ -65,7 +65,7 @@ def _neighborhoods(
     near = np.empty((len(nodes), size), dtype=np.int32)
     for part in slices(len(nodes), 2**20 / size):
         # A user's radius is a matter of distance alone.
-        groups = np.where(radius is None, nodes.places[part, -1], -1)
+        groups = nodes.places[part, -1] if radius is None else None
         found = nodes.nearest(tree.data[part], groups, size, reach)
         own = np.arange(part.start, part.stop)
         crowded_out = ~(found == own[:, None]).any(axis=1)

@@ -182,17 +182,17 @@ class Nodes:
         return cKDTree(np.column_stack([self.search, _APART * self.places[:, -1]]))
 
     def nearest(
-        self, search: Array, groups: Array, size: int, reach: float = np.inf
+        self, search: Array, groups: Array | None, size: int, reach: float = np.inf
     ) -> Array:
         """
         Return the ``size`` nodes that say most about each place; `len` means none.
 
         They are the nearest within ``reach``, but up to half may be given to the
-        nearest members of the place's own group.
+        nearest members of the place's own group, if ``groups`` are given.
         """
         near = self.tree.query(search, size, distance_upper_bound=reach)[1]
         near = near.reshape(-1, size)
-        if not self.grouped or size < 2:
+        if groups is None or not self.grouped or size < 2:
             return near
         keyed = np.column_stack([search, _APART * groups])
         mates = self._tree_by_group.query(
