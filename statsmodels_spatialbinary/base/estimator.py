@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 from scipy import linalg
 
 from .._typing import Array
-from ..inference.calibration import Landscape
 from ..inference.equations import Equations, Surroundings
 from ..latent.correlation import Correlation, decay_distance, with_values
 from ..latent.dependence import Dependence
@@ -21,12 +20,13 @@ from ..latent.model import LatentModel
 from ..latent.nested import parts_of
 from ..latent.parameters import Parameter, natural_slopes, to_internal, to_natural
 from ..latent.residuals import Residuals
-from ..latent.scales import Scale, as_correlation, fit_scales
 from ..latent.timed import in_space, in_time
-from ..space.cells import Cells
+from ..prediction.fitting import MapModel
+from ..prediction.scales import Scale, as_correlation
 from ..space.pairing import PairRule, find_pairs, on_lattice
 from ..space.pairs import Pairs
 from .independence import fit_independent
+from .mapping import fit_to_sample
 from .sample import Sample
 
 # With far pairs added, these reach the longer parts of a Nested model on a lattice.
@@ -40,9 +40,11 @@ class Estimate:
 
     ``params`` holds the coefficients, then ``parameters``, on the natural scale.
     ``latent_params`` and ``clear`` (whether dependence is evident) describe the
-    latent model of the working shape, and ``scales`` the one of all scales, which is
-    used if ``all_scales``. They are filled in on first use. The fields are
-    part of the saved format: add new ones with a default.
+    latent model of the working shape. If ``all_scales``, simulation and maps use
+    ``map_model`` instead, or the exponential ``scales`` that format 2 stored in its
+    place. ``error_scales`` are the sills, ranges and memories behind the default
+    errors. All are filled in on first use. The fields are part of the saved format:
+    add new ones with a default.
     """
 
     params: Array
@@ -59,6 +61,20 @@ class Estimate:
     statistics: dict[str, Any] = field(default_factory=dict)
     all_scales: bool = False
     scales: list[tuple[float, ...]] | None = None
+    map_model: MapModel | None = None
+    error_scales: Array | None = None
+
+    @property
+    def fits_map(self) -> bool:
+        """Whether maps have a model of their own, and not the table's coefficients."""
+        return self.all_scales and self.scales is None
+
+    def fit_map(self, sample: Sample, margin: Margin) -> MapModel:
+        """Return ``map_model``, fitted to ``sample`` if it is not known yet."""
+        if self.map_model is None:
+            beta = self.params[: len(sample.basis)]
+            self.map_model = fit_to_sample(sample, margin, beta, self.dep_params)
+        return self.map_model
 
 
 class Estimator(ABC):
@@ -265,20 +281,17 @@ class Estimator(ABC):
         return LatentModel(sample.sites, corr, self.margin, eta, dispersion, *rest)
 
     def scales(self, estimate: Estimate) -> list[Scale]:
-        """Return the scales of dependence in the residuals, fitted on first use."""
-        if estimate.scales is None:
-            sample, cells = self.sample, Cells.of(self.sample.sites)
-            landscape = Landscape.of(self.residuals_at(estimate), sample.sites, cells)
-            model = self._law(self.corr, self.eta(estimate), estimate.dep_params)
-            found = fit_scales(
-                model, sample.y, landscape.ladder, landscape.sums, sample.weights
-            )
-            estimate.scales = [astuple(one) for one in found]
-        return [Scale(*one) for one in estimate.scales]
+        """Return the scales of dependence that the data show, whatever ``corr`` is."""
+        if estimate.scales is not None:
+            return [Scale(*one) for one in estimate.scales]
+        return estimate.fit_map(self.sample, self.margin).scales()
 
     def predictive(self, estimate: Estimate) -> LatentModel:
-        """Return the latent model from which responses are simulated and predicted."""
+        """Return the field of maps and simulation, about the table's coefficients."""
         if not estimate.all_scales:
             return self.latent(estimate)
         corr = as_correlation(self.scales(estimate), self.sample.sites.clock)
-        return self._law(corr, self.eta(estimate), estimate.dep_params)
+        law = self._law(corr, self.eta(estimate), estimate.dep_params)
+        if estimate.fits_map:
+            return replace(law, cluster=estimate.fit_map(self.sample, self.margin).cluster())
+        return law

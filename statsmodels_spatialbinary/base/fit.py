@@ -17,8 +17,14 @@ from ..inputs.newdata import Source
 from ..latent.correlation import Correlation
 from ..latent.model import LatentModel
 from ..numerics.parallel import running
+from ..prediction.fitting import MapModel
+from ..prediction.trend import Trend
 from .estimator import Estimate, Estimator
 from .identification import absurd_errors
+from .mapping import as_sampled
+from .sample import Sample
+
+SIMULATED = ("model", "bootstrap")  # covariances that draw from the latent model
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +65,18 @@ class Specification(Source):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A model, its estimate and their covariance. ``counts`` outlast the data."""
+    """
+    A model, its estimate and their covariance. ``counts`` outlast the data.
+
+    A fit whose data are not in memory keeps a ``subsample`` for the map's model.
+    """
 
     spec: Specification
     estimate: Estimate
     covariance: Covariance
     options: CovOptions
     counts: dict[str, int]
+    subsample: Sample | None = None
 
     @classmethod
     def of(cls, spec: Specification, estimate: Estimate, options: CovOptions) -> "Fit":
@@ -98,9 +109,36 @@ class Fit:
 
     @cached_property
     def latent(self) -> LatentModel:
-        """The law from which responses are simulated and predicted."""
+        """The law from which responses are simulated."""
         with running():
             return self.estimator.predictive(self.estimate)
+
+    @property
+    def map_model(self) -> MapModel | None:
+        """The map's own model, unless it has a given field and the table's ``beta``."""
+        estimate = self.estimate
+        if estimate.fits_map and estimate.map_model is None:
+            with running():
+                sample = self.subsample or self.estimator.sample
+                estimate.fit_map(sample, self.spec.margin)
+        return estimate.map_model if estimate.fits_map else None
+
+    @property
+    def map_beta(self) -> Array:
+        """The coefficients that maps use among the data."""
+        return self.beta if self.map_model is None else self.map_model.params
+
+    @cached_property
+    def mapped(self) -> LatentModel:
+        """The law of the observations from which maps are predicted."""
+        sample, latent = self.estimator.sample, self.latent
+        eta = sample.eta(sample.internal(self.map_beta))
+        return replace(as_sampled(latent, sample), eta=eta)
+
+    def trend(self, variance: float) -> Trend:
+        """Return how maps pass from ``map_beta`` to ``beta``, given that of the field."""
+        explained = 1.0 if self.map_model is None else self.map_model.explained
+        return Trend(self.spec.margin, self.map_beta - self.beta, variance, explained)
 
     @property
     def distribution(self) -> Any:
@@ -133,7 +171,7 @@ def covariance_of(
 ) -> Covariance:
     """Return the covariance of an estimate's natural parameters."""
     equations = estimator.surrounded(estimate)
-    if estimate.all_scales and options.cov_type in ("model", "bootstrap"):
+    if estimate.all_scales and options.cov_type in SIMULATED:
         equations.make_latent = partial(estimator.predictive, estimate)
     scale, refit = estimator.scale(estimate.params), partial(estimator.refit, estimate)
     return estimate_covariance(equations, scale, options, refit, intercept)

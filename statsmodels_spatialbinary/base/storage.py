@@ -27,11 +27,12 @@ from ..inputs.recipe import Recipe
 from ..latent import correlation
 from ..latent.nested import Nested
 from ..latent.parameters import Parameter
+from ..prediction.fitting import MapModel
 from . import usercode
 from .estimator import Estimate
 from .fit import Fit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _PACKAGE = __name__.partition(".")[0]
 _MODELS: dict[str, Any] = {}
 _SCALARS = (type(None), bool, int, float, str, bytes, np.generic)
@@ -288,6 +289,7 @@ def reduce_results(model: object, fit: Fit, wrap: bool) -> tuple[Any, ...]:
     """Return the saved form of results, for ``__reduce__``."""
     estimate = _fields(fit.estimate)
     estimate["parameters"] = [asdict(p) for p in estimate["parameters"]]
+    estimate["map_model"] = fit.estimate.map_model and _fields(fit.estimate.map_model)
     state = {
         "estimate": estimate,
         "covariance": _fields(fit.covariance),
@@ -308,5 +310,7 @@ def load_results(
     state = _current(version, packed)
     estimate = Estimate(**state["estimate"])
     estimate.parameters = tuple(Parameter(**p) for p in state["estimate"]["parameters"])
+    if estimate.map_model is not None:
+        estimate.map_model = MapModel(**state["estimate"]["map_model"])
     parts = Covariance(**state["covariance"]), CovOptions(**state["options"])
     return model._restored(estimate, *parts, state["counts"], wrap=wrap)

@@ -45,6 +45,15 @@ class Landscape:
         """The dependence between the cells."""
         return Ladder.of(self.sums, float(self.extent.max()))
 
+    def scales(self) -> Array:
+        """Return the sill, range and memory of each part of the likeliest ladder."""
+        ladder, sills = self.ladder, self.ladder.best[1:]
+        # Cell means show r + t^2 r^2 / 2 + ..., where t is the typical threshold.
+        squared = (self.sums.threshold.sum() / self.sums.load.sum()) ** 2
+        sills = sills * 2 / (1 + np.sqrt(1 + 2 * squared * sills.sum()))
+        table = [sills / max(sills.sum(), 1), ladder.ranges[1:], ladder.memories[1:]]
+        return np.column_stack(table)[sills > 0]
+
     @cached_property
     def plane(self) -> Array:
         """The cells' centres on the map."""

@@ -34,7 +34,8 @@ class LatentModel:
 
     The three have variances ``corr.sill``, ``cluster`` and the rest of 1. An
     observation with several ``trials`` counts events among individuals that differ
-    in their own noise only.
+    in their own noise only. ``tilt`` is how far the sample favours high outcomes at
+    each observation; see `sampling_tilt`. Draws are of the population, and ignore it.
     """
 
     sites: Sites
@@ -45,6 +46,7 @@ class LatentModel:
     groups: Array | None = None
     cluster: float = 0.0
     trials: Array | None = None
+    tilt: Array | None = None
 
     @property
     def nugget(self) -> float:
@@ -56,6 +58,14 @@ class LatentModel:
         if isinstance(self.margin, Bernoulli):
             return self.margin.threshold(eta)
         return np.zeros(len(eta))
+
+    def individuals(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return the observation, response and size of each set of like individuals."""
+        rows = np.arange(len(y))
+        if self.trials is None:
+            return rows, y, np.ones(len(y))
+        count, response = np.append(y, self.trials - y), np.repeat([1.0, 0.0], len(y))
+        return np.tile(rows, 2)[count > 0], response[count > 0], count[count > 0]
 
     def for_rows(self, unit: Array, trials: Array | None) -> "LatentModel":
         """Undo any merging: return the model of the user's rows, sorted by ``unit``."""
@@ -69,6 +79,7 @@ class LatentModel:
             eta=self.eta[rows],
             groups=None if self.groups is None else self.groups[rows],
             trials=None if trials is None else trials[order],
+            tilt=None,
         )
 
     def reach(self, level: float) -> float:

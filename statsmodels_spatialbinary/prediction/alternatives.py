@@ -1,58 +1,41 @@
 """
-A few equally likely models that stand for the uncertainty of the dependence.
+The uncertainty of a field that the map does not fit itself, such as a user's ``corr``.
 
-The fitted model is varied in its sill, its scale of distance, the balance of its short
-and long parts, and its cluster effect. The posterior of these, from the likelihood by
-expectation propagation and a weak prior about the fit, is taken to be normal. The
-models have its mean and covariance.
+That field is varied in its sill, its scale of distance, the balance of its short and
+long parts, and its cluster effect. These have a weak prior about its values, and the
+same likelihood as the default field.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
 from .._typing import Array
 from ..latent.correlation import Correlation, with_values
-from ..latent.model import LatentModel, definite
+from ..latent.model import LatentModel
 from ..latent.nested import numbered, numbered_parts, parts_of
 from ..latent.timed import in_space
-from .kriging import LEAST_NOISE, ROUGH_TOLERANCE, Posterior
-from .nodes import Nodes
-from .propagation import Factors, propagate
-from .systems import DenseSystem
+from .kernel import Kernel
+from .kriging import LEAST_NOISE
+from .likelihood import Likelihood, Linearized
+from .search import search
 
 # Prior standard deviations: log odds against the nugget, the log of a factor on all
 # ranges, and the power of its range by which each part's sill is multiplied.
 _PRIOR = {"sill": 1.5, "range": 1.0, "tilt": 0.8, "cluster": 1.5}
 _LEAST_SHARE = 0.1  # the prior is centred this far from a boundary estimate
 _MOST_NODES = 20_000  # with more, the dependence is as good as known
-_MOST_SCORED = 3200  # the likelihood of more nodes is scaled up from a sample
-_WHOLE, _BLOCK = 256, 128  # nodes in one exact block, or in each of many
-_PROBE = 1.5  # in standard deviations, so that the fit is not just local
-_ROUNDS = 5
-# Rows have mean zero and, once scaled, unit covariance. The first column, which
-# moves the sill, is evenly spread; the first row is the centre.
-_FIVE = [[0, 0, 0], [-2, 1, -1], [-1, -1, 2], [1, -1, -2], [2, 1, 1]]
-_SEVEN = [
-    [0, 0, 0, 0],
-    [-3, 1, -1, -1],
-    [-2, -1, 0, 2],
-    [-1, 0, 1, -1],
-    [1, 0, 1, 1],
-    [2, -1, 0, -2],
-    [3, 1, -1, 1],
-]
+_STEP = 1e-5  # of finite differences
 
 
 @dataclass(frozen=True, eq=False)
 class Variations:
-    """The models round ``model`` that keep whatever ``asked`` fixes."""
+    """The `Family` of models round ``model`` that keep whatever ``asked`` fixes."""
 
     model: LatentModel
     asked: Correlation
+    linear = False
 
     def _parts(self, name: str) -> tuple[Array, Array]:
         """Return a parameter of each part, and whether it was estimated."""
@@ -99,83 +82,42 @@ class Variations:
         }
         return replace(model, corr=with_values(model.corr, values), cluster=shares[1])
 
+    @property
+    def size(self) -> int:
+        """The number of directions."""
+        return len(self.names)
 
-def _blocks(search: Array) -> list[Array]:
-    """Halve the nodes across their longest side until the parts are small."""
-    blocks = [np.arange(len(search))]
-    while len(search) > _WHOLE and max(map(len, blocks)) > _BLOCK:
-        axes = [np.ptp(search[rows], axis=0).argmax() for rows in blocks]
-        blocks = [
-            half
-            for rows, axis in zip(blocks, axes)
-            for half in np.array_split(
-                rows[np.argsort(search[rows, axis], kind="stable")], 2
-            )
-        ]
-    return blocks[:: -(-len(search) // _MOST_SCORED)]
+    def parameters(self, x: Array) -> tuple[Array, Array]:
+        """Return ``x`` itself, and its Jacobian."""
+        return x, np.eye(len(x))
 
+    def _around(self, x: Array) -> list[LatentModel]:
+        return [self.at(x + step) for step in _STEP * np.eye(len(x) + 1, len(x), -1)]
 
-def _normal_fit(
-    log_density: Callable[[Array], float], size: int, spread: float
-) -> tuple[Array, Array]:
-    """
-    Return the mean and a lower root of the covariance of a posterior.
+    def linearized(self, x: Array) -> Linearized:
+        """Return the weights of the models at ``x`` and a step along each direction."""
+        slopes = np.vstack([-np.ones(len(x)), np.eye(len(x))]) / _STEP
+        noises = np.array([max(one.nugget, LEAST_NOISE) for one in self._around(x)])
+        return Linearized(np.eye(len(x) + 1)[0], slopes, noises[0], noises @ slopes)
 
-    Each round fits a quadratic to the log density over the last round's spread. The
-    prior is the standard normal.
-    """
-    eye, pairs = np.eye(size), list(combinations(range(size), 2))
-    probes = np.array([*eye, *((eye[i] + eye[j]) / np.sqrt(2) for i, j in pairs)])
-    mean, root = np.zeros(size), spread * eye
-    for _ in range(_ROUNDS):
-        middle = log_density(mean)
-        up, down = (
-            np.array([log_density(mean + sign * root @ u) for u in _PROBE * probes])
-            for sign in (1, -1)
+    def components(self, x: Array, places: Array) -> Array:
+        """Return the covariance matrices of those models."""
+        mates = places[:, -1, None] == places[:, -1]
+        return np.array(
+            [
+                Kernel(one.corr, one.corr.sill).among(places[:, :-1])
+                + one.cluster * mates
+                for one in self._around(x)
+            ]
         )
-        bends = (2 * middle - up - down) / _PROBE**2
-        curvature = np.diag(bends[:size])
-        for (i, j), bend in zip(pairs, bends[size:]):
-            curvature[i, j] = curvature[j, i] = bend - (bends[i] + bends[j]) / 2
-        inverse = np.linalg.inv(root)
-        values, vectors = np.linalg.eigh(inverse.T @ curvature @ inverse)
-        covariance = vectors / (1 + np.abs(values)) @ vectors.T
-        slope = inverse.T @ (up - down)[:size] / (2 * _PROBE) - mean
-        step = covariance @ slope
-        mean = mean + step / max(1, float(np.linalg.norm(step)))
-        root = np.linalg.cholesky(covariance)
-        stretch = np.linalg.svd(inverse @ root, compute_uv=False)
-        if step @ slope < 1 and np.abs(np.log(stretch)).max() < np.log(2.5):
-            break
-    return mean, root
 
 
-def alternatives(
-    posterior: Posterior, y: Array, asked: Correlation
-) -> list[LatentModel]:
-    """Return the models, the central one first; none if the dependence is known."""
-    variations, count = Variations(posterior.model, asked), len(posterior.nodes)
-    size = len(variations.names)
-    if not size or count > _MOST_NODES:
+def alternatives(model: LatentModel, y: Array, asked: Correlation) -> list[LatentModel]:
+    """Return equally likely models, the central one first; none if it is known."""
+    family = Variations(model, asked)
+    if not family.size or len(model.sites.first) > _MOST_NODES:
         return []
-    blocks = _blocks(posterior.nodes.search)
-    kept = np.concatenate(blocks)
-    blocks = np.split(np.arange(len(kept)), np.cumsum([*map(len, blocks)])[:-1])
-    cavity = None
-
-    def log_likelihood(x: Array) -> float:
-        nonlocal cavity
-        nodes = Nodes.of(variations.at(x), y, LEAST_NOISE).take(kept)
-        factors = Factors.of(nodes.evidence, nodes.covariance.variance)
-        system = DenseSystem(nodes, blocks)
-        pseudo, cavity = propagate(factors, system, ROUGH_TOLERANCE, cavity)
-        return system.log_density + factors.log_ratio(cavity, pseudo)
-
-    with definite(posterior.model.corr):
-        mean, root = _normal_fit(log_likelihood, size, min(0.4, 8 / np.sqrt(len(kept))))
-    design = np.array(_FIVE if size <= 3 else _SEVEN, dtype=float)[:, :size]
-    design = (
-        design @ np.linalg.inv(np.linalg.cholesky(design.T @ design / len(design))).T
-    )
-    shrink = np.sqrt(len(kept) / count)
-    return [variations.at(mean + shrink * root @ u) for u in design]
+    likelihood = Likelihood(model, y, np.zeros((len(y), 0)), family)
+    mode, posterior, _ = search(likelihood, np.zeros((0, 0)))
+    points = posterior.representatives(mode, np.eye(family.size))
+    return [family.at(mode + np.sqrt(likelihood.share) * (x - mode)) for x in points]

@@ -17,6 +17,7 @@ from .._typing import Array
 from ..latent.correlation import isometric
 from ..latent.model import LatentModel, definite
 from ..numerics.parallel import run_tasks, slices
+from .individuals import Individuals
 from .kernel import JITTER, Kernel
 from .nodes import Nodes
 from .propagation import Cavity, Factors, Pseudo, propagate
@@ -136,7 +137,12 @@ class Posterior:
         layout: Layout | None,
         start: Cavity | None,
     ) -> "Posterior":
-        factors = Factors.of(nodes.evidence, nodes.covariance.variance)
+        variance = nodes.covariance.variance
+        factors: Factors | Individuals
+        if model.tilt is None:
+            factors = Factors.of(nodes.evidence, variance)
+        else:
+            factors = Individuals(nodes.evidence, variance, model.margin.binary)
         tolerance = _SPARSE_TOLERANCE if layout else _DENSE_TOLERANCE
         tolerance = ROUGH_TOLERANCE if start else tolerance
         with definite(model.corr):

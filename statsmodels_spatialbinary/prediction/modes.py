@@ -1,6 +1,7 @@
 """Empirical Bayes modes of the latent field (Heagerty and Lele, section 5)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from ..latent.model import LatentModel, definite
 from ..numerics.linalg import solve_definite
 from ..numerics.parallel import run_tasks, slices
 from ..space.blocks import congruent
+from .individuals import Individuals
+from .kriging import Posterior
 from .nodes import Evidence, FieldCovariance, Nodes
 
 # Without a nugget the modes collapse onto the threshold, so one is always left.
@@ -247,6 +250,18 @@ def _check_drift(model: LatentModel, nodes: Nodes, radius: float, field: Array) 
         )
 
 
+def _as_sampled(model: LatentModel, y: Array, evidence: Evidence) -> Evidence:
+    """Move the bounds by what selective sampling adds to the latent variables."""
+    posterior = Posterior.of(model, y, None)
+    solved = posterior.nodes
+    individuals = Individuals(
+        solved.evidence, solved.covariance.variance, model.margin.binary
+    )
+    individuals.matched(posterior.cavity)
+    lower, upper = np.array([evidence.lower, evidence.upper]) - individuals.shift
+    return replace(evidence, lower=lower, upper=upper)
+
+
 def posterior_modes(
     model: LatentModel,
     y: Array,
@@ -258,6 +273,8 @@ def posterior_modes(
     nodes = Nodes.of(model, y, LEAST_NOISE)
     if nodes.covariance.variance == 0:
         return np.zeros(len(y)), 1.0
+    if model.tilt is not None:
+        nodes = replace(nodes, evidence=_as_sampled(model, y, nodes.evidence))
     field = nodes.evidence.mode(0.0, nodes.covariance.variance)[0]
     found = None
     if method == "ilcm":

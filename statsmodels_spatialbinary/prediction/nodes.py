@@ -1,6 +1,6 @@
 """Observations gathered by the value of the smooth latent field that they share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,6 @@ from scipy.spatial import cKDTree
 
 from .._typing import Array
 from ..latent.correlation import Correlation, isometric, shape_at
-from ..latent.margins import FAR
 from ..latent.model import LatentModel
 from ..numerics import normal
 from ..numerics.ragged import expand, label_rows
@@ -46,8 +45,9 @@ class Evidence:
     """
     What the responses say about F: each row has lower < F + noise < upper.
 
-    A node's rows are consecutive, and each stands for ``weight`` individuals. For
-    continuous responses the bounds coincide.
+    A node's rows are consecutive. Each stands for ``weight`` individuals of one
+    ``observation``, which share a ``response``. For continuous responses the bounds
+    coincide. ``tilt`` is as in `LatentModel`.
     """
 
     lower: Array
@@ -56,6 +56,24 @@ class Evidence:
     counts: Array
     noise: float
     continuous: bool
+    observation: Array
+    response: Array
+    tilt: Array | None
+
+    @cached_property
+    def node(self) -> Array:
+        """Each row's node."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the responses are their own pseudo-observations."""
+        return self.continuous and self.tilt is None
+
+    @property
+    def nearer_bound(self) -> Array:
+        """For binary responses, the bound that is not infinite."""
+        return np.where(self.response > 0, self.lower, self.upper)
 
     @cached_property
     def first(self) -> Array:
@@ -66,15 +84,12 @@ class Evidence:
         """Return the evidence of some nodes."""
         run, place = expand(self.counts[nodes])
         rows = self.first[nodes][run] + place
-        arrays = (
-            self.lower[rows],
-            self.upper[rows],
-            self.weight[rows],
-            self.counts[nodes],
-        )
-        return Evidence(*arrays, self.noise, self.continuous)
+        by_row = "lower", "upper", "weight", "observation", "response", "tilt"
+        taken = {k: x[rows] for k in by_row if (x := getattr(self, k)) is not None}
+        return replace(self, counts=self.counts[nodes], **taken)
 
-    def _sum(self, values: Array) -> Array:
+    def total(self, values: Array) -> Array:
+        """Sum the rows' values over each node's individuals."""
         values = (values.T * self.weight).T
         return (
             values
@@ -88,7 +103,7 @@ class Evidence:
 
     def log_likelihood(self, field: Array) -> Array:
         """Return discrete responses' log likelihood at each of a node's values of F."""
-        return self._sum(normal.log_interval(*self._standardized(field)))
+        return self.total(normal.log_interval(*self._standardized(field)))
 
     def derivatives(self, field: Array) -> tuple[Array, Array]:
         """Return the log likelihood's slope at each node, and minus its curvature."""
@@ -98,7 +113,7 @@ class Evidence:
             if self.continuous
             else normal.truncated_moments(lower, upper)[:2]
         )
-        return self._sum(mean) / np.sqrt(self.noise), self._sum(
+        return self.total(mean) / np.sqrt(self.noise), self.total(
             1 - variance
         ) / self.noise
 
@@ -139,23 +154,18 @@ class Nodes:
             else sites.location
         )
         node, first = label_rows(np.column_stack([sites.location, groups]))
-        owner, weight = node, np.ones(len(y))
-        if model.trials is None:
-            lower, upper = margin.bounds(y, model.eta, model.dispersion)
-        else:
-            cut = margin.bounds(np.ones(len(y)), model.eta, 0.0)[0]
-            far = np.full(len(y), FAR)
-            lower, upper = np.append(cut, -far), np.append(far, cut)
-            owner, weight = np.tile(node, 2), np.append(y, model.trials - y)
-        rows = np.flatnonzero(weight)
-        rows = rows[np.argsort(owner[rows], kind="stable")]
+        row, response, count = model.individuals(y)
+        order = np.argsort(node[row], kind="stable")
+        row, response = row[order], response[order]
         evidence = Evidence(
-            lower[rows],
-            upper[rows],
-            weight[rows],
-            np.bincount(owner[rows]),
+            *margin.bounds(response, model.eta[row], model.dispersion),
+            count[order],
+            np.bincount(node[row]),
             1 - covariance.variance,
             margin.continuous,
+            row,
+            response,
+            None if model.tilt is None else model.tilt[row],
         )
         points = sites.points[first]
         search = sites.snap(isometric(model.corr, points))

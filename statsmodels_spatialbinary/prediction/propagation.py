@@ -19,7 +19,7 @@ from .nodes import Evidence
 _GRID = np.linspace(-8, 8, 81)  # five points to a standard deviation
 _STEP = 0.85  # whole steps at all nodes at once can oscillate
 _MOST_SWEEPS = 60
-_LEAST_VARIANCE = 1e-12
+LEAST_VARIANCE = 1e-12
 
 
 class Cavity(NamedTuple):
@@ -70,7 +70,7 @@ class Factors(NamedTuple):
     @classmethod
     def of(cls, evidence: Evidence, prior_variance: float) -> "Factors":
         """Tabulate the nodes that have several discrete responses."""
-        first, prior_variance = evidence.first, max(prior_variance, _LEAST_VARIANCE)
+        first, prior_variance = evidence.first, max(prior_variance, LEAST_VARIANCE)
         individuals = np.add.reduceat(evidence.weight, first)
         several = (individuals > 1) & (not evidence.continuous)
         crowd = evidence.take(np.flatnonzero(several))
@@ -98,7 +98,7 @@ class Factors(NamedTuple):
         )
 
     def _spread(self, cavity: Cavity) -> Array:
-        variance = np.clip(cavity.variance, _LEAST_VARIANCE, self.prior_variance)
+        variance = np.clip(cavity.variance, LEAST_VARIANCE, self.prior_variance)
         spread, rows = np.sqrt(variance + self.noise), self.tabulated
         # A cavity narrower than the grid's step would fall between its points.
         spread[rows] = np.maximum(spread[rows], self.grid[:, 1] - self.grid[:, 0])
@@ -126,24 +126,6 @@ class Factors(NamedTuple):
         precision = (1 / shrink - 1) / spread**2
         pull = precision * mean + shift / (shrink * spread)
         return np.array([precision, pull]), third * (spread / (1 - shrink)) ** 3
-
-    def log_ratio(self, cavity: Cavity, pseudo: Pseudo) -> float:
-        """Return the responses' log likelihood, less the pseudo-observations'."""
-        evidence = self.evidence
-        if evidence.continuous:
-            squares = np.sum((evidence.lower - self.value.repeat(evidence.counts)) ** 2)
-            spare = len(evidence.lower) - len(self.value)
-            return -(spare * np.log(evidence.noise) + squares / evidence.noise) / 2
-        mean, spread, rows = cavity.mean, self._spread(cavity), self.tabulated
-        true = normal.log_interval(
-            *(np.array([self.value, self.upper]) - mean) / spread
-        )
-        if len(rows):
-            z, log_weight = self._on_grid(mean, spread)
-            true[rows] = special.logsumexp(log_weight, 1) + np.log(z[:, 1] - z[:, 0])
-        total = np.sqrt(spread**2 - self.noise + pseudo.noise)
-        stand_in = normal.log_density((pseudo.value - mean) / total) - np.log(total)
-        return float(np.sum(true - stand_in))
 
 
 def propagate(

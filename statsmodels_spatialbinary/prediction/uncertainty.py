@@ -13,23 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..latent.correlation import Correlation
+from ..latent.model import LatentModel
 from ..numerics.linalg import summing_matrix
-from .alternatives import alternatives
 from .kriging import Kriged, Places, Posterior, unskewed_mean
 from .laws import Laws
 from .local import latent_slope, local_mean
 from .tiles import Tile
+from .trend import Trend
 
 
 class Forecast(NamedTuple):
     """
-    The prediction of some rows under the ``fitted`` model, and their ``laws``.
+    The prediction of some rows under the ``fitted`` model, their ``eta`` and ``laws``.
 
     Errors of the parameters move F by ``loadings`` times independent standard normals.
     """
 
     fitted: Kriged
+    eta: Array
     laws: Laws
     loadings: Array
 
@@ -50,43 +51,58 @@ class Uncertainty:
     """
     A posterior, with what it takes to vary its parameters.
 
-    ``asked`` is the user's correlation model. The errors of the observations' linear
-    predictors are ``eta_errors`` times independent standard normals.
+    ``models`` are equally likely, the central one first; there are none if the
+    dependence is known. ``design`` has the observations' regressors, in the basis of
+    ``trend``.
     """
 
     fitted: Posterior
     y: Array
-    asked: Correlation
-    eta_errors: Array
+    models: list[LatentModel]
+    design: Array
+    trend: Trend
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
-        """The posteriors under equally likely dependences, the central one first."""
-        models = alternatives(self.fitted, self.y, self.asked)
-        return [self.fitted.under(model, self.y) for model in models] or [self.fitted]
+        """The posteriors under the models."""
+        fitted = self.fitted
+        return [
+            fitted if model is fitted.model else fitted.under(model, self.y)
+            for model in self.models
+        ] or [fitted]
 
     @cached_property
     def _absorbed(self) -> tuple[Array, Array]:
-        """The system solved for what the errors take from the pseudo-observations."""
+        """The system solved for what the regressors take from the pseudo-observations."""
         model, nodes = self.fitted.model, self.fitted.nodes
         data = self.y, model.eta, model.dispersion
         weight = model.margin.normal_scores(*data)[1] + 1e-100
         weight *= 1 if model.trials is None else model.trials
         total = summing_matrix(nodes.of_observation, len(nodes))
         slope = weight * latent_slope(model.margin, *data)
-        shifts = total @ (slope[:, None] * self.eta_errors) / (total @ weight)[:, None]
+        shifts = total @ (slope[:, None] * self.design) / (total @ weight)[:, None]
         size = np.sqrt(np.mean(shifts**2, axis=0)) + 1e-100
         weights, field = self.fitted.solve(shifts / size)
         return weights * size, field * size
 
-    def forecast(self, places: Places, eta: Array, eta_errors: Array) -> Forecast:
-        """Predict rows, whose linear predictors have the errors ``eta_errors``."""
+    def forecast(
+        self, places: Places, eta: Array, design: Array, roots: tuple[Array, Array]
+    ) -> Forecast:
+        """
+        Predict rows, given their regressors and the table's linear predictor.
+
+        ``roots`` are those of the covariances of the table's coefficients and the map's.
+        """
         model, tiles = self.fitted.model, self.fitted.tiles(places.points)
-        margin, centre = model.margin, model.centre(eta)
         fitted = self.fitted.krige(places, tiles, self._absorbed)
+        eta, near = self.trend.at(eta, design, fitted.variance)
+        margin, centre = model.margin, model.centre(eta)
         typical = margin.response(fitted.mean, eta, model.dispersion)
         slope = latent_slope(margin, typical, eta, model.dispersion)
-        loadings = slope[:, None] * eta_errors - fitted.columns
+        left, near = slope[:, None] * design - fitted.columns, near[:, None]
+        loadings = np.hstack(
+            [np.sqrt(1 - near) * left @ roots[0], np.sqrt(near) * left @ roots[1]]
+        )
 
         def standardized(kriged: Kriged, noise: float) -> tuple[Array, Array]:
             """Return the expected response on a latent scale, and that one's unit."""
@@ -111,4 +127,4 @@ class Uncertainty:
         mean += move * units
         variance += np.einsum("ij,ij->i", loadings, loadings)
         laws = Laws.of(local_mean(model, eta, noises), mean, variance, third)
-        return Forecast(fitted._replace(columns=np.zeros(0)), laws, loadings)
+        return Forecast(fitted._replace(columns=np.zeros(0)), eta, laws, loadings)

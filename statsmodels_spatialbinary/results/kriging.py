@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -14,11 +14,16 @@ from .._checks import DataWarning, InferenceWarning, several, warn, whole
 from .._typing import Array
 from ..base.fit import Fit
 from ..inference.covariance import CovOptions
+from ..latent.model import LatentModel
 from ..numerics.linalg import equilibrated_eigh
 from ..numerics.parallel import run_tasks, slices
+from ..prediction.alternatives import alternatives
 from ..prediction.draws import Sampler
-from ..prediction.kriging import Places, Posterior, expected_response
+from ..prediction.kriging import Kriged, Places, Posterior, expected_response
 from ..prediction.laws import Laws
+from ..prediction.leaving_out import left_out
+from ..prediction.scales import as_correlation
+from ..prediction.trend import Trend
 from ..prediction.uncertainty import Forecast, Uncertainty
 from .targets import Targets, observed_location, place
 
@@ -33,7 +38,7 @@ class _Solved:
     neighbors: int | None
     posterior: Posterior
     uncertainty: Uncertainty | None = None
-    root: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    roots: tuple[Array, Array] | None = None
 
 
 _SOLVED: WeakKeyDictionary[Fit, _Solved] = WeakKeyDictionary()
@@ -42,29 +47,53 @@ _SOLVED: WeakKeyDictionary[Fit, _Solved] = WeakKeyDictionary()
 def _solved(fit: Fit, neighbors: int | None) -> _Solved:
     neighbors = None if neighbors is None else whole(neighbors, "neighbors")
     if fit not in _SOLVED or _SOLVED[fit].neighbors != neighbors:
-        posterior = Posterior.of(fit.latent, fit.estimator.sample.y, neighbors)
+        posterior = Posterior.of(fit.mapped, fit.estimator.sample.y, neighbors)
         _SOLVED[fit] = _Solved(neighbors, posterior)
     return _SOLVED[fit]
 
 
-def _coefficient_root(fit: Fit) -> Array:
-    """Return R with R R' the covariance of the sample's own coefficients."""
+def _table_covariance(fit: Fit) -> Array:
+    """Return the covariance of the table's coefficients."""
     if fit.covariance.cov_type == "none":
         with warnings.catch_warnings():  # they concern a table that is not shown
             warnings.simplefilter("ignore", InferenceWarning)
             options = CovOptions("window", seed=fit.options.seed)
             fit = Fit.of(fit.spec, fit.estimate, options)
-    sample, count = fit.estimator.sample, len(fit.beta)
+    count = len(fit.beta)
     matrix = fit.covariance.matrix[:count, :count]
     if not np.isfinite(matrix).all():
         raise ValueError(
             "The coefficients have no standard errors, so maps can have none. See the "
             "summary's notes, or use get_robustcov_results with another cov_type."
         )
+    return matrix
+
+
+def _root(fit: Fit, matrix: Array) -> Array:
+    """Return R with R R' that covariance, for the sample's own coefficients."""
+    sample = fit.estimator.sample
     scale, values, vectors = equilibrated_eigh(
         sample.internal(sample.internal(matrix).T)
     )
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def _trend(fit: Fit) -> Trend:
+    """Return the map's coefficients, in the sample's basis."""
+    trend = fit.trend(1 - fit.latent.nugget)
+    return trend._replace(change=fit.estimator.sample.internal(trend.change))
+
+
+def _likely_models(fit: Fit) -> list[LatentModel]:
+    """Return equally likely models of the observations, the central one first."""
+    model, own = fit.mapped, fit.map_model
+    if own is None:
+        return alternatives(model, fit.estimator.sample.y, fit.spec.corr)
+    clock = model.sites.clock
+    return [model] + [
+        replace(model, corr=as_correlation(own.scales(k), clock), cluster=own.cluster(k))
+        for k in range(1, len(own.sills))
+    ]
 
 
 def forecast(
@@ -72,12 +101,13 @@ def forecast(
 ) -> tuple[Uncertainty, Forecast]:
     """Return the laws of the rows' local means, and what they were made from."""
     solved, sample = _solved(fit, neighbors), fit.estimator.sample
-    if solved.uncertainty is None:
-        solved.root = _coefficient_root(fit)
-        rest = sample.y, fit.spec.corr, sample.design @ solved.root
+    if solved.uncertainty is None or solved.roots is None:
+        table, own = _root(fit, _table_covariance(fit)), fit.map_model
+        solved.roots = table, table[:, :0] if own is None else _root(fit, own.cov)
+        rest = sample.y, _likely_models(fit), sample.design, _trend(fit)
         solved.uncertainty = Uncertainty(solved.posterior, *rest)
-    errors = targets.exog @ (sample.basis @ solved.root)
-    return solved.uncertainty, solved.uncertainty.forecast(places, targets.eta, errors)
+    design, uncertainty = targets.exog @ sample.basis, solved.uncertainty
+    return uncertainty, uncertainty.forecast(places, targets.eta, design, solved.roots)
 
 
 def warn_without_nugget(fit: Fit) -> None:
@@ -137,15 +167,27 @@ def krige(
     places, posterior, more = place(fit, targets), _solved(fit, neighbors).posterior, []
     if level or thresholds:
         warn_without_nugget(fit)
-        kriged, laws, _ = forecast(fit, targets, places, neighbors)[1]
+        kriged, eta, laws, _ = forecast(fit, targets, places, neighbors)[1]
         wanted = level, [*thresholds.values()]
         tasks = [(laws.take(rows), *wanted) for rows in slices(len(eta), 2**13)]
         more = [np.concatenate(run_tasks(_summaries, tasks, "intervals"))]
     else:
         kriged = posterior.krige(places, posterior.tiles(places.points))
+        design = targets.exog @ fit.estimator.sample.basis
+        eta = _trend(fit).at(eta, design, kriged.variance)[0]
     expected = expected_response(fit.latent, eta, kriged, posterior.noise)
     surface = fit.latent.centre(eta) + kriged.mean, np.sqrt(kriged.variance)
     return targets.frame(np.column_stack([expected, *surface, *more]), names)
+
+
+def leave_out(fit: Fit, neighbors: int | None) -> tuple[Kriged, Array, float]:
+    """Return F and eta at the user's rows, each without its own site; and the noise."""
+    posterior, sample = _solved(fit, neighbors).posterior, fit.estimator.sample
+    node = posterior.nodes.of_observation[sample.unit]
+    mean, variance = (x[node] for x in left_out(posterior))
+    eta, design = fit.latent.eta[sample.unit], sample.design[sample.unit]
+    eta = _trend(fit).at(eta, design, variance)[0]
+    return Kriged(mean, variance, 0 * mean, 0 * mean), eta, posterior.noise
 
 
 class Draws:
@@ -160,12 +202,14 @@ class Draws:
             warn_without_nugget(fit)
         uncertainty, found = forecast(fit, targets, places, neighbors)
         labels = None if sample.groups is None else targets.codes
-        self.sampler = Sampler(uncertainty, places, labels, targets.eta, found)
+        self.sampler = Sampler(uncertainty, places, labels, found.eta, found)
         self.expected = expected_response(
-            fit.latent, targets.eta, found.fitted, uncertainty.fitted.noise
+            fit.latent, found.eta, found.fitted, uncertainty.fitted.noise
         )
         location = np.full(len(targets.eta), -1)
-        if self.responses and not sample.sites.repeated and sample.mass.max() == 1:
+        single = not sample.sites.repeated and sample.mass.max() == 1
+        # Observed outcomes that were sampled for what they are would bias a total.
+        if self.responses and single and fit.mapped.tilt is None:
             location = observed_location(fit, places.points)
         self.observed = np.flatnonzero(location >= 0)
         self.expected[self.observed] = sample.y[location[self.observed]]

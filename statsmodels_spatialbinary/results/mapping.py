@@ -32,7 +32,7 @@ def _modes(
     for name, value in (("radius", radius), ("ilcm_radius", ilcm_radius)):
         if value is not None:
             positive(value, name)
-    latent, y = fit.latent, fit.estimator.sample.y
+    latent, y = fit.mapped, fit.estimator.sample.y
     field, noise = posterior_modes(latent, y, method, radius, ilcm_radius)
     return field + latent.centre(latent.eta), noise
 

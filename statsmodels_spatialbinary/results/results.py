@@ -34,6 +34,7 @@ from . import (
     zones,
 )
 from .effects import average_effects
+from .folds import folds_of
 from .margeff import MarginalEffects
 from .summary import Summary, Summary2, estimates_table
 from .targets import read_targets
@@ -116,7 +117,7 @@ class SpatialResults(LikelihoodModelResults):
 
     def __reduce__(self) -> tuple[Any, ...]:
         with running():
-            scales.complete(self._fit)
+            scales.complete(self._fit, with_map=True)
         return storage.reduce_results(self.model, self._fit, False)
 
     def remove_data(self) -> None:
@@ -127,9 +128,9 @@ class SpatialResults(LikelihoodModelResults):
         of the same model are not affected.
         """
         with running():
-            scales.complete(self._fit)
+            scales.complete(self._fit, with_map=self._fit.subsample is not None)
         self.model, spec = without_data(self.model)
-        self._fit, self._cache = replace(self._fit, spec=spec), {}
+        self._fit, self._cache = replace(self._fit, spec=spec, subsample=None), {}
 
     def get_robustcov_results(
         self,
@@ -448,11 +449,28 @@ class SpatialResults(LikelihoodModelResults):
         """
         The latent correlation used to simulate and predict.
 
-        By default it is a `Nested` sum of exponentials, fitted at all distances. With
-        your own ``corr`` it is that model, whose free parameters `IBEE` and
-        `NeighborGEE` refit by exact pairwise likelihood.
+        By default it is a `Nested` sum of Matern fields at all scales, fitted by
+        likelihood when it is first needed. With your own ``corr`` it is that model,
+        whose free parameters `IBEE` and `NeighborGEE` refit by exact pairwise
+        likelihood.
         """
         return in_space(self._fit.latent.corr)
+
+    @property
+    def latent_cluster(self) -> float:
+        """The cluster effect's share of the latent variance, in maps and simulation."""
+        own = self._fit.map_model
+        return self.dep_params.get("cluster", 0.0) if own is None else own.cluster()
+
+    @property
+    def map_params(self) -> pd.Series:
+        """
+        The coefficients that maps use among the data, fitted together with the field.
+
+        They serve prediction, and are on the scale of ``params``. With your own
+        ``corr`` they are ``params``. Far from all data, maps return to `predict`.
+        """
+        return pd.Series(self._fit.map_beta, self._fit.spec.inputs.exog_names, copy=True)
 
     def latent_scales(self) -> pd.DataFrame:
         """
@@ -464,7 +482,8 @@ class SpatialResults(LikelihoodModelResults):
             Each scale's ``range`` and ``sill``, shortest first, then for each
             coefficient the share of its variance that the scale causes. The
             rest is the noise of single responses. With ``time``, each scale also has
-            a ``time_range``. The scales are found from the data, whatever ``corr`` is.
+            a ``time_range``. They are the scales of the default ``latent_corr``, found
+            from the data whatever ``corr`` is.
         """
         with running():
             return scales.latent_scales(self._fit)
@@ -594,7 +613,9 @@ class SpatialResults(LikelihoodModelResults):
         Predict each row's local mean, given the observed responses.
 
         The local mean is the expected response given the coefficients, the spatial
-        field and any cluster effect: a village's true prevalence.
+        field and any cluster effect: a village's true prevalence. With sampling
+        ``weights`` it is that of the population. The first map of a fit estimates
+        `latent_corr` and `map_params`.
 
         Parameters
         ----------
@@ -661,8 +682,8 @@ class SpatialResults(LikelihoodModelResults):
             The number of maps.
         kind : {"mean", "response"}, default "mean"
             Local means, or one response for each row; for a two-column response, one
-            individual's. In a fit with one observation a site, a row at an observed
-            site has its observed response.
+            individual's. In a fit with one observation a site and no sampling weights,
+            a row at an observed site has its observed response.
         rng : int or Generator, optional
             Seeds the draws; by default they differ from call to call.
         coords, offset, exposure, groups, time, replicates
@@ -783,16 +804,20 @@ class SpatialResults(LikelihoodModelResults):
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """
-        Score `krige` and the marginal mean on held-out rows, refitting for each fold.
+        Score `krige` and the marginal mean on held-out rows.
 
         Parameters
         ----------
         folds : int or array_like, default 5
             The number of folds, or the fold of each row used.
-        method : {"random", "blocks", "time"}, default "random"
+        method : {"random", "blocks", "time", "loo"}, default "random"
             Deal out locations, which measures interpolation, or whole tiles, which
-            measures prediction into gaps. Rows at one location stay together.
-            "time" predicts the last time from the earlier ones, and ignores ``folds``.
+            measures prediction into gaps. Rows at one location stay together, at all
+            times. "time" predicts the last survey from the earlier ones: the last
+            time, or the last run of dates after a pause. These refit for each fold.
+            "loo" leaves out each location in turn with the parameters held, which is
+            much faster, and a little optimistic for small data. The last two ignore
+            ``folds``.
         block_size : float or sequence of float, optional
             The tiles' size; by default there are about five for each fold.
         neighbors : int, optional
@@ -808,10 +833,13 @@ class SpatialResults(LikelihoodModelResults):
             or of successes, ``coverage`` is the share within their 95% prediction
             intervals. Scores use the model's ``weights``. Rows that the other folds
             cannot predict, such as those of a level found in one fold only, are left
-            out with a warning.
+            out with a warning. ``attrs["n_scored"]`` is the number of rows scored.
         """
-        fold = validating.folds_of(self._fit, folds, method, block_size, rng)
+        one_of(method, "method", ["random", "blocks", "time", "loo"])
         with running(n_jobs, progress):
+            if method == "loo":
+                return validating.leave_one_out(self._fit, neighbors)
+            fold = folds_of(self._fit, folds, method, block_size, rng)
             return validating.cross_validate(self._fit, fold, neighbors)
 
     def correlogram(

@@ -1,14 +1,16 @@
 """What a fit says about scales: which ones matter, and whether the mean differs."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from ..base.fit import Fit
+from .._typing import Array
+from ..base.fit import SIMULATED, Fit
 from ..base.independence import fit_independent
-from ..inference.calibration import calibrated
+from ..inference.calibration import Landscape, calibrated
 from ..inference.covariance import calibrated_covariance
 from ..inference.default import DefaultErrors
 from ..inference.influence import Influence
@@ -16,8 +18,10 @@ from ..inference.tests import joint_pvalue
 from ..latent.correlation import with_values
 from ..latent.nested import parts_of
 from ..numerics.linalg import equilibrated_eigh
+from ..space.cells import Cells
 
 _DISAGREEMENT = 0.01  # a note that every fit is screened for should seldom be chance
+_SHOWN = 0.01  # of the total sill: smaller scales would only lengthen a summary
 _OWN = "range", "sill", "time_range"
 _SAME = 1e-6  # of a variance: two estimators that differ by less are one
 
@@ -35,6 +39,7 @@ def latent_scales(fit: Fit) -> pd.DataFrame:
     pull, loading = influence.pull, sums.load.sum() / estimator.sample.mass.sum()
     caused, within = np.zeros((len(scales), len(names))), np.zeros(len(scales))
     for k, one in enumerate(scales):
+        # An exponential of the same range has the same integral over the plane.
         between = geometry.covariance(one.range, one.memory)
         caused[k] = one.sill * (between @ pull * pull).sum(axis=0)
         within[k] = (
@@ -107,26 +112,57 @@ def _disagreement(fit: Fit) -> list[str]:
     ]
 
 
-def complete(fit: Fit) -> None:
-    """Fill in what only the summary needs, while the data are there."""
-    if fit.spec.engine is None:
+def _rests_on_ladder(fit: Fit) -> bool:
+    """Whether the summary shows the scales behind the default errors."""
+    default = fit.options.cov_type == "window" and fit.options.calibrate
+    return default and fit.estimate.fits_map
+
+
+def complete(fit: Fit, with_map: bool = False) -> None:
+    """Fill in what the summary needs, and if asked the map's model, from the data."""
+    estimate, engine = fit.estimate, fit.spec.engine
+    if with_map and (engine or fit.subsample):
+        _ = fit.map_model
+    if engine is None:
         return
-    _ = fit.latent
+    if not estimate.all_scales:
+        _ = fit.latent
+    if _rests_on_ladder(fit) and estimate.error_scales is None:
+        sites, residuals = engine.sample.sites, engine.residuals_at(estimate)
+        estimate.error_scales = Landscape.of(residuals, sites, Cells.of(sites)).scales()
     if fit.covariance.notes is None:
-        independent = fit.estimate.method == "independence"
+        independent = estimate.method == "independence"
         fit.covariance.notes = [] if independent else _disagreement(fit)
 
 
+def _error_rows(scales: Array) -> list[tuple[Any, ...]]:
+    """Name the parts of the ladder; those of range 0 or infinity have none to show."""
+    names = {0.0: "Short scales", np.inf: "Whole survey"}
+    rows = [
+        (names.get(r, "Exponential"), sill, np.nan if r in names else r, memory)
+        for sill, r, memory in scales
+    ]
+    return rows or [("No long scales", 0.0, np.nan, np.nan)]
+
+
 def latent_table(fit: Fit) -> pd.DataFrame:
-    """Return the sill and range of each part of the latent model, if it is known."""
-    estimate, rows = fit.estimate, []
-    if estimate.all_scales and estimate.scales is not None:
-        rows = [("Exponential", *one[:2]) for one in estimate.scales]
+    """Return the parts of the user's latent model, or of the one behind the errors."""
+    estimate, title = fit.estimate, "Latent model"
+    rows: list[tuple[Any, ...]] = []
+    if _rests_on_ladder(fit) and estimate.error_scales is not None:
+        rows, title = _error_rows(estimate.error_scales), "Latent model of the errors"
+    elif estimate.fits_map and fit.options.cov_type in SIMULATED and fit.map_model:
+        scales = fit.map_model.scales()
+        least = _SHOWN * sum(one.sill for one in scales)
+        rows = [("Matern", *one[:3]) for one in scales if one.sill > least]
+    elif estimate.all_scales and estimate.scales is not None:
+        rows = [("Exponential", *one[:3]) for one in estimate.scales]
     elif not estimate.all_scales and estimate.latent_params is not None:
         parts = parts_of(with_values(fit.spec.corr, estimate.latent_params))
-        rows = [(type(part).__name__, part.sill, part.range) for part in parts]
-    table = pd.DataFrame(rows, columns=["Latent model", "sill", "range"])
-    if estimate.all_scales and estimate.scales and "lasting" in estimate.dep_params:
-        table["time_range"] = [one[2] for one in estimate.scales]
-    table.loc[table["sill"] == 0, ["Latent model", "range"]] = "No dependence", np.nan
-    return table.set_index("Latent model")
+        rows = [(type(part).__name__, part.sill, part.range, np.nan) for part in parts]
+    table = pd.DataFrame(rows, columns=[title, "sill", "range", "time_range"])
+    if title == "Latent model":
+        table.loc[table["sill"] == 0, [title, "range"]] = "No dependence", np.nan
+    if "lasting" not in estimate.dep_params:
+        table["time_range"] = np.nan
+    return table.set_index(title)

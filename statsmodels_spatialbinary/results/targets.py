@@ -11,7 +11,10 @@ from ..base.fit import Fit
 from ..inputs.arrays import one_column
 from ..inputs.frames import column
 from ..inputs.newdata import MISSING_GROUP, NewData
+from ..latent.margins import Count
 from ..prediction.kriging import Places
+
+_ALIKE_EXPOSURES = 4.0  # beyond this ratio, the contrasts of rates differ twofold
 
 
 class Targets(NamedTuple):
@@ -73,6 +76,23 @@ def _codes(fit: Fit, new: NewData, given: Any, name: str) -> Array | None:
     return codes
 
 
+def _check_exposure(fit: Fit, offset: Array) -> None:
+    """Warn if counts are asked for at exposures unlike those that were observed."""
+    if not isinstance(fit.spec.margin, Count) or not len(offset):
+        return
+    seen = fit.estimator.sample.offset
+    gap = max(offset.max() - seen.min(), seen.max() - offset.min())
+    if gap > np.log(_ALIKE_EXPOSURES):
+        warn(
+            f"The exposure, or offset, differs up to {np.exp(min(gap, 700)):.3g}-fold "
+            "between these rows and the observed ones. In a copula the field moves a "
+            "count by standard deviations, so a kriged rate, mean / exposure, changes "
+            "with the exposure that is asked for. To map rates, as of a disease, fit "
+            'successes and failures: "cases + I(population - cases) ~ ...".',
+            DataWarning,
+        )
+
+
 def read_targets(
     fit: Fit,
     new: NewData,
@@ -95,6 +115,7 @@ def read_targets(
         sheet is None or sheet != MISSING_GROUP
     )
     kept = slice(None) if rows.all() else rows
+    _check_exposure(fit, (eta - new.exog @ fit.beta)[kept])
     labels = (None if x is None else x[kept] for x in (codes, times, sheet))
     return Targets(new.index, rows, new.exog[kept], eta[kept], points[kept], *labels)
 

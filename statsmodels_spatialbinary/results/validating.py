@@ -7,61 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import DataWarning, as_seed, one_of, warn, whole
+from .._checks import DataWarning, warn
 from .._typing import Array
 from ..base.fit import Fit, solve
 from ..diagnostics.scores import covered, forecast_scores
 from ..inference.covariance import CovOptions
 from ..inputs.arrays import Inputs
-from ..inputs.frames import aligned
 from ..latent.margins import Margin
+from ..latent.model import LatentModel
 from ..numerics.parallel import slices
-from ..numerics.ragged import label_rows
-from ..prediction.kriging import LEAST_NOISE
+from ..prediction.kriging import LEAST_NOISE, Kriged, expected_response
 from ..prediction.laws import Laws
 from ..prediction.local import local_mean
-from .kriging import forecast, krige
+from .kriging import forecast, krige, leave_out
 from .targets import Targets, place
 
 _LEVEL = 0.95
 _DEPENDENT = 1e-10  # columns of unit length that are closer than this are collinear
-
-
-def folds_of(fit: Fit, folds: Any, method: str, block_size: Any, rng: Any) -> Array:
-    """Return each row's fold, numbered from zero; -1 is never held out."""
-    sample, index = fit.estimator.sample, fit.spec.inputs.index
-    if one_of(method, "method", ["random", "blocks", "time"]) == "time":
-        time = fit.spec.inputs.time
-        if time is None or not np.ptp(time):
-            raise ValueError(
-                'method="time" needs a model with time=, of several times.'
-            )
-        return np.where(time == time.max(), 0, -1)
-    if np.ndim(folds) == 1:
-        fold = pd.factorize(aligned(folds, index, "folds"), sort=True)[0]
-        if fold.min() < 0 or fold.max() < 1:
-            raise ValueError(
-                "folds must give every row a label, and have at least two."
-            )
-        return fold
-    count, sites = whole(folds, "folds", 2), sample.sites
-    units = sites.location
-    if method == "blocks" or block_size is not None:
-        if block_size is None:
-            block_size = (
-                sites.extent.max()
-                * 1.001
-                / np.ceil((5 * count) ** (1 / sites.dimension))
-            )
-        units = label_rows(sites.tiles(sites.sizes(block_size, "block_size")))[0]
-    if units.max() + 1 < count:
-        raise ValueError(
-            f"folds={count} exceeds the {units.max() + 1} locations or blocks. Use "
-            "fewer folds, or a smaller block_size."
-        )
-    return (np.random.default_rng(as_seed(rng)).permutation(units.max() + 1) % count)[
-        units
-    ][sample.unit]
 
 
 def _unlearnable_levels(
@@ -128,29 +90,61 @@ def _refit(fit: Fit, train: Inputs) -> Fit:
     return solve(spec, CovOptions("none", seed=seed), start, refine=refine)
 
 
-def _coverage(fit: Fit, targets: Targets, held: Inputs, neighbors: int | None) -> Array:
-    """Return how far each count is within its interval: kriged, and marginal."""
-    latent, eta = fit.latent, targets.eta
-    kriged = forecast(fit, targets, place(fit, targets), neighbors)[1].laws
-    local = local_mean(latent, eta, np.array([max(latent.nugget, LEAST_NOISE)]))
-    zeros, found = np.zeros((1, len(eta))), np.empty((2, len(eta)))
-    marginal = Laws.of(local, zeros, zeros + 1 - latent.nugget, zeros)
-    for (k, laws), rows in product(
-        enumerate([kriged, marginal]), slices(len(eta), 2**12)
+def _laws(model: LatentModel, eta: Array, kriged: Kriged) -> Laws:
+    """Return the laws of the local means, taking the parameters as known."""
+    local = local_mean(model, eta, np.array([max(model.nugget, LEAST_NOISE)]))
+    return Laws.of(local, kriged.mean[None], kriged.variance[None], kriged.third[None])
+
+
+def _coverage(
+    model: LatentModel, held: Inputs, laws: Laws, eta: Array, marginal_eta: Array
+) -> Array:
+    """Return how far each count is within its interval: by ``laws``, and marginal."""
+    zeros, found = np.zeros(len(eta)), np.empty((2, len(eta)))
+    prior = _laws(model, marginal_eta, Kriged(zeros, zeros + 1 - model.nugget, zeros, zeros))
+    for (k, (one, own)), rows in product(
+        enumerate([(laws, eta), (prior, marginal_eta)]), slices(len(eta), 2**12)
     ):
         trials = None if held.trials is None else held.trials[rows]
         below, up_to = (
-            laws.take(rows).count_at_most(latent, eta[rows], y, trials)
+            one.take(rows).count_at_most(model, own[rows], y, trials)
             for y in (held.y[rows] - 1, held.y[rows])
         )
         found[k, rows] = covered(below, up_to, _LEVEL)
     return found
 
 
+def _has_counts(fit: Fit) -> bool:
+    margin = fit.spec.margin
+    return fit.spec.inputs.trials is not None or not (margin.binary or margin.continuous)
+
+
+def _scores(fit: Fit, scored: Inputs, means: Array, within: Array | None) -> pd.DataFrame:
+    """Tabulate the scores of the kriged and the marginal predictions."""
+    observed = scored.y, scored.trials, fit.spec.margin.binary, scored.weights
+    scores = [forecast_scores(x, *observed) for x in means]
+    table = pd.DataFrame(scores, index=["kriging", "marginal"])
+    if within is not None:
+        table["coverage"] = np.average(within, axis=1, weights=scored.weights)
+    table.attrs["n_scored"] = len(scored.y)
+    return table
+
+
+def leave_one_out(fit: Fit, neighbors: int | None) -> pd.DataFrame:
+    """Score each site's prediction from all the others, with the parameters held."""
+    inputs, model, unit = fit.spec.inputs, fit.latent, fit.estimator.sample.unit
+    (kriged, eta, noise), marginal = leave_out(fit, neighbors), model.eta[unit]
+    means = [expected_response(model, eta, kriged, noise), model.margin.mean(marginal)]
+    within = None
+    if _has_counts(fit):
+        within = _coverage(model, inputs, _laws(model, eta, kriged), eta, marginal)
+    return _scores(fit, inputs, np.array(means), within)
+
+
 def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame:
     """Refit without each fold, and score the predictions for it."""
     inputs, margin = fit.spec.inputs, fit.spec.margin
-    counts = inputs.trials is not None or not (margin.binary or margin.continuous)
+    counts = _has_counts(fit)
     means, within = np.full((2, 2, len(fold)), np.nan)
     causes: list[str] = []
     for k in range(fold.max() + 1):
@@ -170,7 +164,8 @@ def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame
         targets = Targets(held.index, complete, held.exog, eta, held.coords, *labels)
         means[:, rows] = krige(other, targets, neighbors)["mean"], margin.mean(eta)
         if counts:
-            within[:, rows] = _coverage(other, targets, held, neighbors)
+            found = forecast(other, targets, place(other, targets), neighbors)[1]
+            within[:, rows] = _coverage(other.latent, held, found.laws, found.eta, eta)
     rows = ~np.isnan(means[0])
     if causes:
         message = (
@@ -182,10 +177,5 @@ def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame
         if not rows.any():
             raise ValueError(message)
         warn(message, DataWarning)
-    scored = inputs.take(rows)
-    observed = scored.y, scored.trials, margin.binary, scored.weights
-    scores = [forecast_scores(x, *observed) for x in means[:, rows]]
-    table = pd.DataFrame(scores, index=["kriging", "marginal"])
-    if counts:
-        table["coverage"] = np.average(within[:, rows], axis=1, weights=scored.weights)
-    return table
+    within = within[:, rows]
+    return _scores(fit, inputs.take(rows), means[:, rows], within if counts else None)

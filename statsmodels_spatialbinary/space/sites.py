@@ -184,6 +184,11 @@ class Sites:
         return np.flatnonzero(run_starts(self.location))
 
     @cached_property
+    def plot(self) -> Array:
+        """Consecutive numbers of the distinct places, each with all of its times."""
+        return np.cumsum(run_starts(self.by_replicate(self.flat.location[:, None]))) - 1
+
+    @cached_property
     def counts(self) -> Array:
         """The number of observations at each location."""
         return np.diff(self.first, append=len(self))

@@ -1,6 +1,6 @@
 """From a streamed estimator to the record of a fit."""
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -9,25 +9,13 @@ from .._checks import DataWarning, InferenceWarning, SeparationError, warn
 from ..base.estimator import Estimate
 from ..base.fit import Fit, Specification
 from ..base.identification import absurd_errors
-from ..inference.calibration import Landscape
 from ..inference.covariance import Covariance, CovOptions
-from ..latent.model import LatentModel
-from ..latent.scales import fit_scales
 from .errors import SummedErrors
 from .gee import StreamedPearson
 from .pairwise import StreamedPairwise
 from .stream import Stream
 
 Streamed = StreamedPearson | StreamedPairwise
-
-
-def _add_scales(estimator: Streamed, estimate: Estimate, landscape: Landscape) -> None:
-    """Take the long scales from the whole raster, and the others from some cells."""
-    few = estimator.held.at(estimator.held.stars)
-    eta = few.eta(estimator.internal(estimate.params)[: len(few.basis)])
-    model = LatentModel(few.sites, estimator.corr, estimator.margin, eta)
-    found = fit_scales(model, few.y, landscape.ladder, landscape.sums)
-    estimate.scales = [astuple(one) for one in found]
 
 
 def _covariance(
@@ -41,9 +29,8 @@ def _covariance(
     equations.surroundings = replace(equations.surroundings, events=events)
     errors = SummedErrors(equations, sums, side)
     covariance = errors.covariance(estimator.scale(estimate.params), options)
+    estimate.error_scales = errors.landscape.scales()
     covariance.warnings += absurd_errors(estimator, estimate, covariance.matrix)
-    if estimate.all_scales:
-        _add_scales(estimator, estimate, errors.landscape)
     return covariance
 
 
@@ -76,4 +63,5 @@ def solve(
         estimator.latent_values(estimate, y)
     counts = {"rows": stream.footprint.count, "dropped": spec.inputs.n_dropped}
     counts["df_model"] = len(spec.inputs.exog_names) - spec.constants
-    return Fit(spec, estimate, covariance, options, counts)
+    few = estimator.held.at(estimator.held.stars)
+    return Fit(spec, estimate, covariance, options, counts, few)

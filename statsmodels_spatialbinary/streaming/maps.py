@@ -16,6 +16,7 @@ from ..inputs.newdata import NewData, Source, read_new
 from ..inputs.raster import Raster, as_dataset, decode, dimensions
 from ..latent.model import LatentModel
 from ..prediction.kriging import Kriged, Places, Posterior, expected_response
+from ..prediction.trend import Trend
 from ..space.lattice import Lattice
 from .footprint import excerpt
 from .reading import frame_of
@@ -117,6 +118,7 @@ class Kriger(NamedTuple):
 
     predictor: Predictor
     corr: Any
+    trend: Trend
     lattice: Lattice
     axes: list[str]
     neighbors: int | None
@@ -144,13 +146,14 @@ class Kriger(NamedTuple):
             shape = tuple((rows.cell.max(axis=0) - corner + 1).tolist())
             lattice = replace(self.lattice, origin=origin, shape=shape)
             sites = excerpt(lattice, rows.cell - corner)
-            observed = rows.exog @ self.predictor.beta + rows.offset
+            observed = rows.exog @ (self.predictor.beta + self.trend.change) + rows.offset
             model = LatentModel(sites, self.corr, margin, observed)
             posterior = Posterior.of(model, rows.y, self.neighbors)
             points = sites.place(new.table.frame[self.axes].to_numpy(float)[known])
             places = Places(points, np.full(len(points), -1))
             kriged = posterior.krige(places, posterior.tiles(points))
             noise = posterior.noise
+        eta = self.trend.at(eta, new.exog[known], kriged.variance)[0]
         surface = model.centre(eta) + kriged.mean, np.sqrt(kriged.variance)
         mean = expected_response(model, eta, kriged, noise)
         found[known] = np.column_stack([mean, *surface])
@@ -158,7 +161,7 @@ class Kriger(NamedTuple):
 
 
 def krige(
-    predictor: Predictor, grid: Grid, stream: Stream, corr: Any, neighbors: int | None
+    predictor: Predictor, grid: Grid, stream: Stream, corr: Any, trend: Trend, neighbors: int | None
 ) -> Any:
     """Return the columns of ``krige`` as a lazy Dataset."""
     lattice, own = stream.footprint.lattice, stream.grid
@@ -169,7 +172,7 @@ def krige(
             refuse("Kriging onto another CRS", "Reproject the map that krige returns.")
     if grid.axes != own.axes:
         refuse("Kriging onto other axes", f"Name the dimensions {own.axes}.")
-    kriger = Kriger(predictor, corr, lattice, grid.axes, neighbors)
+    kriger = Kriger(predictor, corr, trend, lattice, grid.axes, neighbors)
     # Where each new line lies on the fitted lattice.
     places = [
         np.round((x - first) / step).astype(np.intp)

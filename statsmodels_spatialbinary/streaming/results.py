@@ -7,7 +7,7 @@ from ..composite.results import CompositeResults
 from ..gee.results import SpatialGEEResults
 from ..inputs.raster import as_dataset, is_xarray
 from ..latent.correlation import Correlation, with_values
-from ..latent.scales import Scale, as_correlation
+from ..prediction.scales import Scale, as_correlation
 from ..results.results import SpatialResults
 from . import maps
 from .stream import Stream
@@ -41,9 +41,11 @@ class StreamedResults(SpatialResults):
         estimate = self._fit.estimate
         if not estimate.all_scales and estimate.latent_params is not None:
             return with_values(self.model.corr, estimate.latent_params)
-        if estimate.scales is None:
-            refuse('The latent model with cov_type="none"', "Fit with default errors.")
-        return as_correlation([Scale(*one) for one in estimate.scales])
+        if estimate.scales is not None:
+            return as_correlation([Scale(*one) for one in estimate.scales])
+        own = self._fit.map_model
+        assert own is not None
+        return as_correlation(own.scales())
 
     def predict(
         self,
@@ -106,7 +108,9 @@ class StreamedResults(SpatialResults):
         neighbors = None if neighbors is None else whole(neighbors, "neighbors")
         stream, predictor = self._stream(), self._predictor(offset, None, errors)
         grid = self._grid(predictor, newdata)
-        return maps.krige(predictor, grid, stream, self.latent_corr, neighbors)
+        corr: Any = self.latent_corr
+        trend = self._fit.trend(corr.sill)
+        return maps.krige(predictor, grid, stream, corr, trend, neighbors)
 
     def to_xarray(self, values: Any = None, *, like: Any = None) -> Any:
         """Return a lazy map as it is, by default `predict`; others need ``like``."""

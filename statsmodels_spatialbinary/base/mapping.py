@@ -1,0 +1,45 @@
+"""From a sample and the table's estimate to the map's own model."""
+
+from dataclasses import replace
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._checks import warn
+from .._typing import Array
+from ..latent.correlation import Exponential
+from ..latent.margins import Margin
+from ..latent.model import LatentModel
+from ..prediction.fitting import MapModel, fit_map
+from ..prediction.sampling import sampling_tilt
+from .sample import Sample
+
+
+def as_sampled(model: LatentModel, sample: Sample) -> LatentModel:
+    """Add what the sampling weights say of how the observations were chosen."""
+    tilt = sampling_tilt(model, sample.y, sample.design, sample.weights)
+    return replace(model, tilt=tilt)
+
+
+def fit_to_sample(
+    sample: Sample, margin: Margin, beta: Array, dep_params: dict[str, float]
+) -> MapModel:
+    """Fit the map. Of ``dep_params`` it takes the dispersion, and if to have clusters."""
+    start = LatentModel(
+        sample.sites,
+        Exponential(sill=0.0, range=sample.sites.spacing),
+        margin,
+        sample.eta(sample.internal(beta)),
+        dep_params.get(margin.dispersion_name or "", 0.0),
+        sample.clusters,
+        0.5 * ("cluster" in dep_params),
+        sample.trials,
+    )
+    start = as_sampled(start, sample)
+    found = fit_map(start, sample.y, sample.design, sample.basis, beta)
+    if not found.converged:
+        warn(
+            "The fit of the map's model did not converge, so maps and simulations may "
+            "be poor. Check the family and the formula, or give corr.",
+            ConvergenceWarning,
+        )
+    return found

@@ -1,0 +1,125 @@
+"""
+Expectation propagation with one pseudo-observation for each individual.
+
+Every update is then a truncated normal, however many individuals share a place, and
+the pseudo-observations form a linear mixed model. That gives the map's likelihood its
+score, and it is the level at which sampling by outcome acts.
+
+A sample that favours some outcomes has the predictive law p(y) / E(w | y), up to a
+factor, where w is the sampling weight (Pfeffermann and Sverchkov 1999). Each
+individual is compared with that law, so that its update has a mean of zero.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ..numerics import normal
+from .nodes import Evidence
+from .propagation import LEAST_VARIANCE, Cavity
+
+_STEP = 0.7  # a crowd of equal individuals overshoots with whole steps
+_MOST_ROUNDS, _TOLERANCE = 60, 1e-5
+_MOST_LEARNED = 0.9  # of the cavity's variance, by one outcome of a selective sample
+
+
+def _sampled_threshold(threshold: Array, tilt: Array) -> tuple[Array, Array]:
+    """Multiply the odds Phi(t) / Phi(-t) by exp(tilt); return new t and its slope."""
+    log_p, log_q = special.log_ndtr(threshold), special.log_ndtr(-threshold)
+    log_odds = log_p - log_q + tilt
+    log_rarer = special.log_expit(-np.abs(log_odds))
+    moved = -np.sign(log_odds) * special.ndtri_exp(log_rarer)
+    before = normal.log_density(threshold) - log_p - log_q
+    after = normal.log_density(moved) - log_rarer - special.log_expit(np.abs(log_odds))
+    return moved, np.exp(before - after)
+
+
+@dataclass(eq=False)
+class Individuals:
+    """
+    The pseudo-observations of the rows of ``evidence``, used as `Factors` are.
+
+    Each individual of a row observes F as ``observed``, with this ``precision``.
+    ``shift`` is what selective sampling has added to its latent variable.
+    """
+
+    evidence: Evidence
+    prior_variance: float
+    binary: bool
+    observed: Array = field(init=False)
+    precision: Array = field(init=False)
+    shift: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        evidence = self.evidence
+        self.observed, self.precision, self.shift = np.zeros((3, len(evidence.lower)))
+        self.value = self.noise = np.zeros(len(evidence.counts))
+        self.crowded = evidence.total(np.ones(len(self.shift))) > 1
+
+    def cavity(self, of_nodes: Cavity) -> Cavity:
+        """Return the law of F for one individual of each row, given all the others."""
+        evidence, pull = self.evidence, self.precision * self.observed
+        variance = np.clip(of_nodes.variance, LEAST_VARIANCE, self.prior_variance)
+        mates = evidence.total(self.precision)[evidence.node] - self.precision
+        precision = (1 / variance)[evidence.node] + np.maximum(mates, 0)
+        pull = evidence.total(pull)[evidence.node] - pull
+        pull += (of_nodes.mean / variance)[evidence.node]
+        return Cavity(pull / precision, 1 / precision)
+
+    def _updates(self, cavity: Cavity) -> tuple[Array, Array, Array]:
+        """Return each row's new pseudo-observation, its precision and its skew."""
+        evidence, (mean, variance) = self.evidence, cavity
+        spread = unit = np.sqrt(variance + evidence.noise)
+        if evidence.tilt is not None and self.binary:
+            threshold = (mean - evidence.nearer_bound) / spread
+            moved, slope = _sampled_threshold(threshold, evidence.tilt)
+            self.shift = (moved - threshold) * spread
+            least = np.minimum(np.sqrt(variance / _MOST_LEARNED), spread)
+            unit = np.maximum(spread / slope, least)
+        elif evidence.tilt is not None:  # tilting a normal law moves its mean
+            self.shift = evidence.tilt * spread**2
+        lower = (evidence.lower - self.shift - mean) / spread
+        if evidence.continuous:
+            centre, left, third = lower, 0 * lower, 0 * lower
+        else:
+            upper = (evidence.upper - self.shift - mean) / spread
+            centre, left, third = normal.truncated_moments(lower, upper)
+        learned = np.clip(1 - left, 1e-8, 1)
+        noise = unit**2 / learned - variance
+        gain = unit / learned
+        return mean + gain * centre, 1 / np.maximum(noise, 1e-9), third * gain**3
+
+    def matched(self, cavity: Cavity) -> tuple[Array, Array]:
+        """Return the nodes' natural parameters and skews, given their cavities."""
+        total, node = self.evidence.total, self.evidence.node
+        step = np.where(self.crowded[node], _STEP, 1.0)
+        for _ in range(_MOST_ROUNDS):
+            own = self.cavity(cavity)
+            observed, precision, skew = self._updates(own)
+            before = self.precision * self.observed
+            pull = precision * observed - before
+            change = step * (precision - self.precision)
+            # How far each node's mean and precision move, in its own units.
+            moved = total((step * pull - change * own.mean) * np.sqrt(own.variance))
+            moved = np.abs(moved) + np.abs(total(change * own.variance))
+            self.precision = self.precision + change
+            self.observed = (before + step * pull) / self.precision
+            if not moved[self.crowded].max(initial=0) > _TOLERANCE:
+                break
+        natural = self.natural()
+        return natural, total(skew * (self.precision / natural[0][node]) ** 3)
+
+    def retreat(self, start: "Individuals", step: Array) -> None:
+        """Keep only this share, by node, of the change since ``start``."""
+        step = step[self.evidence.node]
+        pull = step * self.precision * self.observed
+        pull += (1 - step) * start.precision * start.observed
+        self.precision = step * self.precision + (1 - step) * start.precision
+        self.observed = pull / self.precision
+
+    def natural(self) -> Array:
+        """Return each node's total precision, and that times its mean observation."""
+        total = self.evidence.total
+        return np.array([total(self.precision), total(self.precision * self.observed)])

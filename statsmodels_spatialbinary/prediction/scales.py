@@ -1,0 +1,167 @@
+"""
+The default family of fields for maps: a sum of scales, each twice the one before.
+
+Every scale is a Matern field of smoothness 3/2. Their sum is smooth if the short ones
+are weak, and as rough as an exponential field if they are strong. The ranges are
+fixed, so the covariance is linear in the sills. Where data say little, the prior
+spreads the variance over the scales, and the map is an average over fields.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.spatial import distance
+
+from .._typing import Array
+from ..latent.correlation import Correlation, Exponential, Matern
+from ..latent.nested import Nested
+from ..latent.timed import Timed
+from ..space.sites import Clock, Sites
+from .likelihood import Linearized
+
+SMOOTHNESS = 1.5
+_SHORTEST, _LONGEST = 1 / 4, 0.7  # of the spacing of sites, and of the region
+_MOST_RUNGS = 13
+_WHOLE_SURVEY = 100.0  # regions: the range that stands for a shock to every site
+_RENEWED = 1 / 3  # of the gap between surveys: a memory that leaves 5% by the next
+_LEAST_NOISE = 5e-4  # leaves a repeated site's rows free to differ
+
+# The prior. The total sill is Kumaraswamy's, 1 - (1 - s^a)^b, and its split is a
+# softmax of normal log shares. Lengths are in doublings of the range.
+P = dict(a=1.0, b=2.0, knee=2.0, rise=0.7, fall=0.0, sd=1.5, length=1.5, trend=0.3, top=0.5, nu=0.5)
+_CLUSTER_ODDS, _SHOCK_ODDS = 0.3, 0.15  # against the sum of the scales
+_OTHER_SD, _INTERACTION_SD = 1.5, 1.0
+
+
+class Scale(NamedTuple):
+    """One part of a field: Matern in space, and exponential in time."""
+
+    sill: float
+    range: float
+    memory: float = np.inf
+    nu: float = 0.5
+
+    def in_space(self) -> Correlation:
+        """Return its correlation within one survey."""
+        if self.nu == 0.5:
+            return Exponential(sill=self.sill, range=self.range)
+        return Matern(sill=self.sill, range=self.range, nu=self.nu)
+
+
+def as_correlation(scales: list[Scale], clock: Clock | None = None) -> Correlation:
+    """Return the sum of the scales, which are in order of range."""
+    space = Nested(*(one.in_space() for one in scales))
+    memories = tuple(one.memory for one in scales)
+    return space if clock is None else Timed(space, clock, memories=memories)
+
+
+def _memories(clock: Clock | None) -> list[float]:
+    """Return the ranges in time: renewed, slow and lasting."""
+    if clock is None:
+        return [np.inf]
+    slow = [max(clock.span / 3, clock.gap)] if clock.span > 1.5 * clock.gap else []
+    return [_RENEWED * clock.gap, *slow, np.inf]
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The `Family` of sums of scales at some sites, with a ``cluster`` effect if so."""
+
+    sites: Sites
+    cluster: bool
+    linear = True
+
+    @cached_property
+    def parts(self) -> Array:
+        """Each scale's range and memory, in order of range."""
+        sites, memories = self.sites, _memories(self.sites.clock)
+        region = float(sites.extent.max())
+        top = max(int(np.log2(_LONGEST * region / sites.spacing) + 1e-6), 0)
+        powers = np.arange(np.log2(_SHORTEST), top + 1)[-_MOST_RUNGS:]
+        parts = [(sites.spacing * 2**k, m) for k in powers for m in memories]
+        # A shock that lasts is the intercept, unless there are replicates.
+        replicated = sites.sheets is not None and sites.sheets.replicated
+        shocks = memories if replicated else memories[:-1]
+        return np.array(parts + [(_WHOLE_SURVEY * region, m) for m in shocks])
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array]:
+        """The mean of the log shares, and a root of their covariance."""
+        ranges, memories = self.parts.T
+        shock = ranges > _WHOLE_SURVEY / 2 * self.sites.extent.max()
+        k = np.log2(ranges / self.sites.spacing)
+        top = k[~shock].max()
+        mean = P["rise"] * np.minimum(k - P["knee"], 0) - P["fall"] * np.maximum(k - P["knee"], 0) - P["top"] * np.maximum(k - top + 2, 0)
+        mean -= special.logsumexp(mean[~shock])
+        mean[shock] = np.log(_SHOCK_ODDS / max(shock.sum(), 1))
+        near = Matern(nu=P["nu"]).shape(np.abs(k[:, None] - k) / P["length"])
+        slope = P["trend"] * (k - k[~shock].mean()) * ~shock
+        cov = P["sd"] ** 2 * near + np.outer(slope, slope)
+        if self.sites.clock is not None:
+            same = memories[:, None] == memories
+            cov += same * (_OTHER_SD**2 * (shock[:, None] == shock) + _INTERACTION_SD**2 * near)
+        if self.cluster:
+            mean, cov = np.append(mean, np.log(_CLUSTER_ODDS)), np.pad(cov, (0, 1))
+            cov[-1, -1] = _OTHER_SD**2
+        return mean, np.linalg.cholesky(cov)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters: one for the total sill, and one for each share."""
+        return 1 + len(self.parts) + self.cluster
+
+    def parameters(self, x: Array) -> tuple[Array, Array]:
+        """Return the sills, with any cluster effect's last, and their Jacobian."""
+        mean, root = self._prior
+        shares = special.softmax(mean + root @ x[1:])
+
+        def total(z: float) -> float:
+            tail = special.log_ndtr(-z) / P["b"]
+            return (1 - _LEAST_NOISE) * (-np.expm1(tail)) ** (1 / P["a"])
+
+        sill, slope = total(x[0]), (total(x[0] + 1e-4) - total(x[0] - 1e-4)) / 2e-4
+        within = sill * shares[:, None] * (root - shares @ root)
+        return sill * shares, np.column_stack([slope * shares, within])
+
+    def linearized(self, sills: Array) -> Linearized:
+        """Return the sills as the weights, and the noise that they leave."""
+        count = len(sills)
+        return Linearized(sills, np.eye(count), 1 - sills.sum(), -np.ones(count))
+
+    def components(self, sills: Array, places: Array) -> Array:
+        """Return the correlation matrix of each scale, and of any cluster effect."""
+        points, clock, count = places[:, :-1], self.sites.clock, len(places)
+        elapsed = np.zeros((count, count))
+        if clock is not None:
+            time = points[:, clock.axis] / clock.pace
+            elapsed = np.abs(time[:, None] - time)
+            points = np.delete(points, clock.axis, axis=1)
+        gaps = distance.pdist(points)
+        ranges, memories = (np.unique(x, return_inverse=True) for x in self.parts.T)
+        shape = Matern(nu=SMOOTHNESS).shape
+        in_space = [
+            distance.squareform(shape(np.minimum(gaps / r, 25))) + np.eye(count)
+            for r in ranges[0]
+        ]
+        in_time = [np.exp(-np.minimum(elapsed / m, 40)) for m in memories[0]]
+        matrices = [in_space[i] * in_time[j] for i, j in zip(ranges[1], memories[1])]
+        if self.cluster:
+            matrices.append(places[:, -1, None] == places[:, -1])
+        return np.array(matrices, dtype=float)
+
+    def features(self, x: Array) -> Array:
+        """Return what matters most to a map: the total sill, and how it is split."""
+        every = self.parameters(x)[0]
+        sills, logs = every[: len(self.parts)], np.log(self.parts[:, 0])
+        logs = np.minimum(logs, np.log(self.sites.extent.max()))
+        short = self.parts[:, 0] < 1.5 * self.sites.spacing
+        found = [x[0], np.average(logs, weights=sills), np.log(sills[short].sum() / sills.sum())]
+        if self.cluster:
+            found.append(np.log(every[-1] / sills.sum()))
+        elif self.sites.clock is not None:
+            lasting = np.isinf(self.parts[:, 1])
+            found.append(np.log(sills[lasting].sum() / sills[~lasting].sum()))
+        return np.array(found)

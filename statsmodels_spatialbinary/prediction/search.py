@@ -1,0 +1,149 @@
+"""
+The posterior of a `Family` of fields and of the coefficients: its mode and its spread.
+
+The likelihood is near quadratic in a field's own parameters, such as sills, but the
+prior is normal in others, and between the two lie curved ridges. So each step of
+scoring maximises the quadratic together with the exact prior. The last quadratic also
+gives a few equally likely fields, which stand for the posterior in intervals.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array
+from ..latent.model import definite
+from ..numerics.linalg import definite_inverse
+from ..numerics.solvers import Box, maximize
+from .likelihood import Family, Likelihood
+
+_MAXITER = 50
+# Of log posterior: a tenth of a standard error, and a third for 9,000 nodes, whose score
+# carries more of the error of expectation propagation.
+_TOLERANCE, _PER_NODE = 0.005, 5e-6
+_LARGEST_STEP = 1.5  # in prior standard deviations, or on the latent scale
+_HELD = 100.0  # the precision that holds a feature, against its posterior precision
+# Rows have mean zero and, once scaled, unit covariance. The first column, which
+# moves the sill, is evenly spread; the first row is the centre.
+_FIVE = [[0, 0, 0], [-2, 1, -1], [-1, -1, 2], [1, -1, -2], [2, 1, 1]]
+_SEVEN = [
+    [0, 0, 0, 0],
+    [-3, 1, -1, -1],
+    [-2, -1, 0, 2],
+    [-1, 0, 1, -1],
+    [1, 0, 1, 1],
+    [2, -1, 0, -2],
+    [3, 1, -1, 1],
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """
+    The log posterior, with the likelihood expanded about the point ``start``.
+
+    A point holds changes of the coefficients, whose prior precision is ``ridge``, and
+    then the family's x. ``score`` and ``information`` are in the family's parameters.
+    """
+
+    family: Family
+    ridge: Array
+    start: Array
+    score: Array
+    information: Array
+
+    @cached_property
+    def _prior(self) -> Array:
+        return linalg.block_diag(self.ridge, np.eye(self.family.size))
+
+    def natural(self, point: Array) -> tuple[Array, Array]:
+        """Return the coefficients' changes and the parameters, and their Jacobian."""
+        p = len(self.ridge)
+        values, slopes = self.family.parameters(point[p:])
+        jacobian = np.eye(p + len(values), len(point))
+        jacobian[p:, p:] = slopes
+        return np.append(point[:p], values), jacobian
+
+    @cached_property
+    def _origin(self) -> Array:
+        return self.natural(self.start)[0]
+
+    def __call__(self, point: Array) -> tuple[float, Array, Array]:
+        """Return its value, gradient and information."""
+        values, jacobian = self.natural(point)
+        move = values - self._origin
+        slope, pull = self.score - self.information @ move, self._prior @ point
+        return (
+            float(move @ (self.score + slope) - point @ pull) / 2,
+            slope @ jacobian - pull,
+            jacobian.T @ self.information @ jacobian + self._prior,
+        )
+
+    def maximum(self, reach: float) -> Array:
+        """Return the best point within ``reach`` of the start, along every axis."""
+        free = Box.unbounded(len(self.start))
+        box = Box(self.start - reach, self.start + reach, free.max_step, free.barrier)
+        return maximize(self, self.start, box, 1.0, 100, _TOLERANCE / 100).x
+
+    def covariance(self, point: Array) -> Array:
+        """Return the covariance of the normal approximation at a point."""
+        return definite_inverse(self(point)[2])
+
+    def representatives(self, mode: Array, features: Array) -> Array:
+        """
+        Return the x of equally likely fields, the ``mode`` first.
+
+        They have the posterior's covariance in up to four ``features``, which are rows
+        of weights on x. In every other way each is as likely as it can be.
+        """
+        p, cov = len(self.ridge), self.covariance(mode)
+        features = np.pad(features, [(0, 0), (p, 0)])
+        root = np.linalg.cholesky(features @ cov @ features.T)
+        features = linalg.solve_triangular(root, features, lower=True)
+        design = np.array(_FIVE if len(root) <= 3 else _SEVEN, float)[:, : len(root)]
+        spread = np.linalg.cholesky(design.T @ design / len(design))
+        points, held = [mode], _HELD * features.T @ features
+        for row in linalg.solve_triangular(spread, design[1:].T, lower=True).T:
+            aim = mode + row @ features @ cov
+
+            def objective(point: Array, aim: Array = aim) -> tuple[float, Array, Array]:
+                (value, slope, information), pull = self(point), held @ (point - aim)
+                return value - pull @ (point - aim) / 2, slope - pull, information + held
+
+            box = Box.unbounded(len(mode))
+            points.append(maximize(objective, aim, box, 1.0, 30, _TOLERANCE).x)
+        return np.array(points)[:, p:]
+
+
+def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool]:
+    """Return the mode, the expansion there, and whether the search converged."""
+    family, p = likelihood.family, len(ridge)
+    point = np.zeros(p + family.size)
+    last: tuple[Array, Array] | None = None
+    caution = 1.0
+    for _ in range(_MAXITER):
+        values = family.parameters(point[p:])[0]
+        with definite(likelihood.model.corr):
+            score, information = likelihood.score(point[:p], values, ridge)
+        values = np.append(point[:p], values)
+        if last is not None:
+            # The information is approximate. Where the last step shows more curvature
+            # than it says, shorten the next; where less, recover.
+            move = values - last[0]
+            seen = move @ (last[1] - score) / (move @ information @ move + 1e-300)
+            caution = float(np.clip(seen, max(caution / 1.5, 1), 3 * caution))
+        last = values, score
+        model = Quadratic(family, ridge, point, score, caution * information)
+        moved = model.maximum(_LARGEST_STEP / caution)
+        while not likelihood.feasible(moved[:p]):
+            moved[:p] = (moved[:p] + point[:p]) / 2
+        gain = caution * (model(moved)[0] - model(point)[0])
+        converged = gain < _TOLERANCE + _PER_NODE * len(likelihood.nodes)
+        if DEBUG: print(round(caution,2),round(gain,4), moved-point)
+        start, point = point, moved
+        if converged:
+            break
+    return point, Quadratic(family, ridge, start, score, information), converged
+DEBUG=False
