@@ -31,7 +31,7 @@ _LEAST_NOISE = 5e-4  # leaves a repeated site's rows free to differ
 
 # The prior. The total sill is Kumaraswamy's, 1 - (1 - s^a)^b, and its split is a
 # softmax of normal log shares. Lengths are in doublings of the range.
-P = dict(a=1.0, b=2.0, knee=2.0, rise=0.7, fall=0.0, sd=1.5, length=1.5, trend=0.3, top=0.5, nu=0.5)
+P = dict(a=0.45, b=0.9, knee=1.0, rise=0.9, fall=0.0, sd=1.5, length=2, trend=0.3, top=0.5, nu=1.5)
 _CLUSTER_ODDS, _SHOCK_ODDS = 0.3, 0.15  # against the sum of the scales
 _OTHER_SD, _INTERACTION_SD = 1.5, 1.0
 
