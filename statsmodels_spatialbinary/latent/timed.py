@@ -1,5 +1,6 @@
 """A spatial correlation that partly lasts from one survey to the next."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,14 @@ from .nested import parts_of
 
 IN_TIME = ("lasting", "time_range")
 _LEAST_SEARCH_GAP = 0.05  # of the clock's: a lasting field still favours its own survey
+_FORGOTTEN = 30.0  # memories; beyond, products would underflow, which is slow
+
+
+def faded(covariance: Array, elapsed: Array, memory: float) -> Array:
+    """Return what is left of a covariance after some time."""
+    if memory == np.inf:
+        return covariance
+    return covariance * np.exp(np.maximum(elapsed * float(-1 / memory), -_FORGOTTEN))
 
 
 class Timed(Correlation):
@@ -73,18 +82,30 @@ class Timed(Correlation):
             "time_range": renewed * age,
         }
 
+    @property
+    def by_memory(self) -> dict[float, Array]:
+        """For each distinct range in time, the share of each part that has it."""
+        if self.memories is not None:
+            return {m: 1.0 * np.equal(self.memories, m) for m in self.memories}
+        assert self.lasting is not None and self.time_range is not None
+        ones = np.ones(len(parts_of(self.space)))
+        shares = {np.inf: self.lasting * ones}
+        renewed = shares.get(self.time_range, 0) + (1 - self.lasting) * ones
+        return shares | {self.time_range: renewed}
+
     def _at_lags(self, lag: Array) -> Array:
         elapsed, lag = self.elapsed(lag), np.delete(lag, self.clock.axis, axis=0)
         if self.memories is None:
             return shape_at(self.space, lag) * self.persistence(elapsed)[0]
-        distance = np.sqrt(np.einsum("d...,d...->...", lag, lag))
         total: Any = 0.0
         parts: tuple[Any, ...] = parts_of(self.space)
-        for part, memory in zip(parts, self.memories):  # these are exponential
-            share = part.sill / self.sill if self.sill else 1 / len(parts)
-            total += share * np.exp(
-                -distance * (1 / part.range) - elapsed * (1 / memory)
+        for memory, members in self.by_memory.items():
+            spatial: Any = sum(
+                (part.sill / self.sill if self.sill else 1 / len(parts))
+                * shape_at(part, lag)
+                for part in compress(parts, members)
             )
+            total += faded(spatial, elapsed, memory)
         return total
 
     def _isometric(self, points: Array) -> Array:
