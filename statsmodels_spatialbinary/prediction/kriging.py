@@ -27,7 +27,6 @@ from .systems import (
     System,
     Window,
     cholesky,
-    inverse_root,
     over_tiles,
 )
 from .tiles import Tile
@@ -82,21 +81,21 @@ def _krige_tile(
     if not solved:
         factor = cholesky(spatial + JITTER * np.eye(len(spatial)))
         known = linalg.lapack.dpotrs(factor, known, lower=1)[0]
-    root = inverse_root(cholesky(window.add_to(spatial)))
+    factor = cholesky(window.add_to(spatial))
     dtype = np.float32 if skew is None else float
-    root[np.abs(root) < 1e-12] = 0  # subnormal products are slow
-    root, known = root.astype(dtype, order="F"), known.astype(dtype)
-    times = linalg.get_blas_funcs("trmm", [root])
+    factor[np.abs(factor) < 1e-12] = 0  # subnormal products are slow
+    factor, known = factor.astype(dtype, order="F"), known.astype(dtype)
+    solve = linalg.get_blas_funcs("trsm", [factor])
     found = np.zeros((len(new.points), 2 + known.shape[1]))
-    for part in slices(len(found), max(2**18 / root[0].nbytes, 64)):
+    for part in slices(len(found), max(2**16 / len(factor), 64)):
         link = kernel.between(new.points[part], window.points, dtype)
         found[part, 2:] = link @ known
         if window.effect.any():
             link += window.effect * (new.groups[part, None] == window.groups)
-        white = times(1, root, link.T, lower=1, overwrite_b=1)
+        white = solve(1, factor, link.T, lower=1, overwrite_b=1)
         found[part, 0] = np.einsum("ji,ji->i", white, white)
         if skew is not None and skew.any():
-            weights = times(1, root, white, lower=1, trans_a=1, overwrite_b=1)
+            weights = solve(1, factor, white, lower=1, trans_a=1, overwrite_b=1)
             found[part, 1] = skew @ (weights * weights * weights)
     found[:, 0] = np.maximum(kernel.sill + new.effect - found[:, 0], 0)
     return found
