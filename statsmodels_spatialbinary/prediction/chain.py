@@ -9,7 +9,9 @@ from scipy import sparse
 from .._typing import Array
 from ..latent.vecchia import Vecchia
 from ..space.ordering import generations
+from .gridded import GriddedKernel
 from .kernel import Kernel
+from .single import standard_normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,12 @@ class Links:
         """Each point's place in the order."""
         return np.argsort(self.order)
 
-    def chain(self, kernel: Kernel, noise: Array | float, count: int = 1000) -> "Chain":
+    def chain(
+        self, kernel: Kernel | GriddedKernel, noise: Array | float, count: int = 1000
+    ) -> "Chain":
         """Regress each point, with its own noise, on up to ``count`` neighbours."""
-        vecchia = Vecchia(self.points, self.order, self.neighbors[:, :count])
+        points = kernel.coordinates(self.points)
+        vecchia = Vecchia(points, self.order, self.neighbors[:, :count])
         diagonal = np.zeros(len(self.order)) + kernel.sill + noise
         weights, variances = vecchia.factor(kernel.at, diagonal)
         if not variances.min() > 0:
@@ -62,28 +67,37 @@ class Chain:
         transposed = self.weights.T.tocsr()
         return [(run, transposed[run]) for run in self.links.runs[-2::-1]]
 
+    def astype(self, dtype: type) -> "Chain":
+        """Return the chain in another precision."""
+        weights = self.weights
+        # SciPy's own conversion would sort and merge the padded neighbours first.
+        entries = weights.data.astype(dtype), weights.indices, weights.indptr
+        copy = sparse.csr_array(entries, shape=weights.shape)
+        return Chain(self.links, copy, self.variances.astype(dtype))
+
     def spread(self, errors: Array) -> Array:
-        """Return x, given errors in the order of the links; they are overwritten."""
+        """Turn errors into x, in place and in the order of the links."""
         for run, weights in self._forward:
             errors[run] += weights @ errors
-        return errors.take(self.links.rank, axis=0)
+        return errors
 
     def errors(self, rng: np.random.Generator, count: int) -> Array:
         """Draw errors for `spread`."""
-        errors = rng.standard_normal((len(self.variances), count))
+        shape = len(self.variances), count
+        errors = standard_normal(rng, shape, self.variances.dtype.type)
         errors *= np.sqrt(self.variances)
         return errors
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Return points x count draws."""
-        return self.spread(self.errors(rng, count))
+        return self.spread(self.errors(rng, count)).take(self.links.rank, axis=0)
 
     def covariance(self, x: Array) -> Array:
         """Multiply by the covariance matrix."""
         x = x.take(self.links.order, axis=0)
         for run, weights in self._backward:
             x[run] += weights @ x
-        return self.spread(x * self.variances)
+        return self.spread(x * self.variances).take(self.links.rank, axis=0)
 
     def precision(self, x: Array) -> Array:
         """Multiply by its inverse."""

@@ -17,6 +17,7 @@ from ..numerics.parallel import run_tasks, slices
 from ..numerics.ragged import label_rows
 from ..space.ordering import earlier_neighbors
 from .chain import Chain, Links
+from .gridded import GriddedKernel, filled_lattice
 from .kernel import JITTER
 from .kriging import Places, Posterior
 from .laws import Laws
@@ -48,8 +49,13 @@ def _chain(posterior: Posterior, points: Array, search: Array) -> tuple[Chain, A
         np.append(np.arange(len(met)), len(met) + order),
         np.pad(neighbors, [(len(met), 0), (0, 0)], constant_values=-1),
     )
+    kernel, lattice = posterior.system.kernel, filled_lattice(links.points)
     with definite(posterior.model.corr):
-        return links.chain(posterior.system.kernel, JITTER), met
+        chain = links.chain(
+            GriddedKernel(kernel, lattice) if lattice else kernel, JITTER
+        )
+    # Single precision halves the work, and its rounding is lost among random errors.
+    return chain.astype(np.float32) if len(points) > _MANY_PLACES else chain, met
 
 
 class Sampler:
@@ -74,7 +80,9 @@ class Sampler:
         search = posterior.search(places.points)
         place, first = label_rows(np.clip(search, -(2**60), 2**60).astype(np.int64))
         self.chain, self.nodes = _chain(posterior, places.points[first], search[first])
-        self.place = len(self.nodes) + place
+        self.place = self.chain.links.rank[len(self.nodes) + place]
+        with definite(posterior.model.corr):  # made once, before the batches share it
+            self.prior = posterior.system.prior
         known = posterior.system.members.shape[0]
         villages = place if labels is None else labels
         self.group = np.where(places.groups < 0, known + villages, places.groups)
@@ -86,7 +94,7 @@ class Sampler:
         known = system.members.shape[0]
         groups = max(known, self.group.max() + 1) if system.cluster > 0 else 0
         effects = np.sqrt(system.cluster) * rng.standard_normal((groups, count))
-        field = system.prior.draw(rng, count)
+        field = self.prior.draw(rng, count)
         values = field + np.sqrt(system.noise)[:, None] * rng.standard_normal(
             field.shape
         )
@@ -112,21 +120,28 @@ class Sampler:
         rng = np.random.default_rng(stream)
         spatial, effects = self._errors(rng, count)
         parameters = rng.standard_normal((self.loadings.shape[1], count))
+        parameters = parameters.astype(spatial.dtype)
         shape, models = (len(self.place), count), len(self.laws)
-        draws = rng.standard_normal(shape)[self.rank] if responses else np.empty(shape)
+        # Only probabilities and events are sure to need no more digits than the errors.
+        binary = self.posterior.model.margin.binary
+        draws = np.empty(shape, spatial.dtype if binary else float, order="F")
+        noise = rng.standard_normal(shape) if responses else None
         turn = rng.integers(models)
-        for rows in slices(len(draws), 2**17 / count):
-            laws = self.laws.take(rows)
-            z = spatial[self.place[rows]] + self.loadings[rows] @ parameters
+        for rows in slices(len(draws), 2**18 / count):
+            laws, z = self.laws.take(rows), spatial.take(self.place[rows], axis=0)
+            z += self.loadings[rows].astype(z.dtype) @ parameters
             if len(effects):
                 z += effects[self.group[rows]]
-            z /= np.maximum(laws.spread[0], np.sqrt(JITTER))
+            z = np.asfortranarray(z)  # NumPy's inner loops then run along the rows
+            z /= np.maximum(laws.spread[0], np.sqrt(JITTER)).astype(z.dtype)
+            if noise is not None:
+                draws[rows] = noise[self.rank[rows]]
             for k in range(models):
                 own = slice((k + turn) % models, None, models)
                 draws[rows, own] = (
-                    self._respond(laws, k, z[:, own], draws[rows, own], rows)
-                    if responses
-                    else laws.local_mean(k, z[:, own])
+                    laws.local_mean(k, z[:, own])
+                    if noise is None
+                    else self._respond(laws, k, z[:, own], draws[rows, own], rows)
                 )
         return draws
 

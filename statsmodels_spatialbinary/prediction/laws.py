@@ -8,11 +8,13 @@ from scipy import special
 from .._typing import Array
 from ..latent.model import LatentModel
 from .local import LocalMean, Probability
+from .single import ndtr_of_line
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 _STRATA = special.ndtri((np.arange(160) + 0.5) / 160)  # four in a 2.5% tail
 _SHARP = 1.5  # with F this much wider than the noise, the nodes would miss the rise
 _HALVINGS, _SECANTS = 3, 3  # the components' own quantiles are a close bracket
+_LEAST_BEND = 5e-4  # in single precision; it moves a 95% limit by 0.0007 of the spread
 _LARGEST_SKEWNESS = 1.5  # near that of a half-normal, the most that a bound can cause
 
 
@@ -51,14 +53,32 @@ class Laws:
         bend = self.bend[k]
         return self.spread[k] / np.copysign(np.sqrt(np.expm1(bend * bend)), bend)
 
+    def _single(self, k: int, z: Array) -> tuple[Array, Array]:
+        """Return F less its mean, as a column times an array in single precision."""
+        # NumPy's expm1 is slow, and exp would lose the digits of too slight a bend.
+        bend = np.copysign(np.maximum(np.abs(self.bend[k]), _LEAST_BEND), self.bend[k])
+        scale = self.spread[k] / np.copysign(np.sqrt(np.expm1(bend * bend)), bend)
+        growth = z * bend.astype(z.dtype)
+        growth -= (bend * bend / 2).astype(z.dtype)
+        np.exp(growth, out=growth)
+        growth -= 1
+        return scale, growth
+
     def field(self, k: int, z: Array) -> Array:
         """Turn standard normals into F, under model k."""
+        if z.dtype == np.float32:
+            return self.mean[k] + np.multiply(*self._single(k, z))
         bend = self.bend[k]
         return self.mean[k] + self._scale(k) * np.expm1(bend * z - bend * bend / 2)
 
     def local_mean(self, k: int, z: Array) -> Array:
         """Turn standard normals into local means, under model k."""
-        return self.local.value(self.local.score(k, self.field(k, z)))
+        local = self.local
+        if z.dtype == np.float32 and isinstance(local, Probability):
+            scale, growth = self._single(k, z)
+            slope = scale / np.sqrt(local.noises[k])
+            return ndtr_of_line(local.score(k, self.mean[k]), slope, growth)
+        return local.value(local.score(k, self.field(k, z)))
 
     def _above(self, score: Array) -> Array:
         total = np.zeros(score.shape)

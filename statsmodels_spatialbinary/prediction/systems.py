@@ -1,9 +1,10 @@
 """
 The linear system of kriging, (covariance of F + noise) weights = values.
 
-It is dense for few nodes. For many it is solved by conjugate gradients under Vecchia's
+It is dense for few nodes. For many it is solved by conjugate gradients. Products with
+the covariance are then Fourier transforms on a lattice, and elsewhere rest on Vecchia's
 approximation of the noise-free field, which near neighbours screen well however large
-the nugget; variances come from tiles.
+the nugget. Variances come from tiles.
 """
 
 from abc import ABC, abstractmethod
@@ -16,21 +17,28 @@ import numpy as np
 from scipy import linalg
 
 from .._typing import Array
+from ..latent.timed import Timed
+from ..latent.vecchia import Vecchia
 from ..numerics.linalg import summing_matrix
 from ..numerics.parallel import run_tasks, slices
 from ..space.ordering import earlier_neighbors
 from .chain import Chain, Links
+from .gridded import Circulant, GriddedKernel, filled_lattice
 from .kernel import JITTER, Kernel
 from .nodes import Nodes
 from .propagation import Cavity, Pseudo
 from .tiles import Tile, Tiling
 
 _LARGEST_EXACT = 2000  # up to here a dense product is as fast as Vecchia's
-_NEIGHBORS = {True: 24, False: 40}  # smooth fields screen worse than exponential ones
+_NEIGHBORS = {True: 24, False: 40}  # smooth fields screen worse than rough ones
+# Twice the lag multiplies an exponential's variogram by up to 2, a smooth one's by 4.
+_ROUGH_GROWTH = 2.6
 _PRECONDITIONER_NEIGHBORS = 10
-# Changes of the noise, in units of the tolerance, at which variances are made anew;
-# and as such, at which the preconditioner is.
-_STALE_VARIANCES, _STALE_GUIDE = 8.0, 0.3
+# Changes of the noise, in units of the tolerance, at which variances are made anew from
+# adjacent entries and from tiles; and as such, at which the preconditioner is.
+_STALE_ADJACENT, _STALE_TILES, _STALE_GUIDE = 8.0, 30.0, 0.15
+_SETTLED = 16.0  # the move of the cavities, in the same units, that tiles wait for
+_FORCING = 0.05  # the share of its first residual that a sweep may leave to the next
 _MOST_STEPS = 3000  # tens are usual; more mean that the matrix is not definite
 _TASK_ENTRIES = 2**21  # covariances evaluated in one task
 
@@ -64,7 +72,8 @@ class DenseField:
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Return points x count draws."""
-        return self._root @ rng.standard_normal((len(self.matrix), count))
+        normals = rng.standard_normal((len(self.matrix), count))
+        return linalg.blas.dtrmm(1, self._root, normals, lower=1)
 
 
 class Window(NamedTuple):
@@ -89,27 +98,65 @@ class Window(NamedTuple):
         return spatial
 
 
+def _is_rough(nodes: Nodes) -> bool:
+    """Whether the field, at the spacing of the nodes, is much like an exponential."""
+    kernel, points = Kernel(nodes.covariance.corr, 1.0), nodes.places[:, :-1]
+    # Near neighbours screen a product of space and time badly, however rough it is.
+    if kernel.exponential or not kernel.matern or isinstance(kernel.corr, Timed):
+        return kernel.exponential
+    probes = slice(None, None, 1 + len(nodes) // 1000)
+    nearest = nodes.tree.query(nodes.search[probes], [2])[1][:, 0]
+    lag = (points[probes] - points[nearest]).T
+    near, far = 1 - kernel.at(lag), 1 - kernel.at(2 * lag)
+    return bool(np.mean(far < _ROUGH_GROWTH * near) > 0.5)
+
+
 class Layout:
     """What depends on the places of many nodes alone, whatever their dependence."""
 
     def __init__(self, nodes: Nodes, size: int) -> None:
-        self.tiling = Tiling(nodes.tree, size)
-        count = _NEIGHBORS[Kernel(nodes.covariance.corr, 1.0).exponential]
-        order, neighbors = earlier_neighbors(nodes.search, count)
-        self.links = Links.of(nodes.places[:, :-1], order, neighbors)
+        self.tiling, self.points = Tiling(nodes.tree, size), nodes.places[:, :-1]
+        self.exact, self.rough = len(nodes) <= _LARGEST_EXACT, _is_rough(nodes)
+        self.lattice = None if self.exact else filled_lattice(self.points)
+
+    def _links(self, count: int) -> Links:
+        return Links.of(self.points, *earlier_neighbors(self.tiling.tree.data, count))
+
+    @cached_property
+    def links(self) -> Links:
+        """Neighbours enough for Vecchia's approximation to stand for the field."""
+        return self._links(_NEIGHBORS[self.rough])
+
+    @cached_property
+    def guide_links(self) -> Links:
+        """Neighbours enough for a preconditioner."""
+        if self.exact or self.lattice:
+            return self._links(_PRECONDITIONER_NEIGHBORS)
+        return self.links
+
+    @cached_property
+    def adjacent(self) -> Array:
+        """The entries adjacent to each node, and none for the samples' members."""
+        near = self.tiling.adjacent()
+        others = len(self.tiling.node) - len(near)
+        return np.pad(near, [(0, others), (0, 0)], constant_values=-1)
 
     @cached_property
     def own_tiles(self) -> list[Tile]:
         """The nodes' tiles, with each one's own nodes as its last entries."""
+        tiles = self.tiling.tiles(self.tiling.tree.data)
+        home = np.full(len(self.tiling.node), -1)
+        for k, tile in enumerate(tiles):
+            home[tile.rows] = k
         return [
-            Tile(rows, np.append(entries[~np.isin(entries, rows)], rows))
-            for rows, entries in self.tiling.tiles(self.tiling.tree.data)
+            Tile(rows, np.append(entries[home[entries] != k], rows))
+            for k, (rows, entries) in enumerate(tiles)
         ]
 
 
 def over_tiles(
     job: Callable[..., Any],
-    kernel: Kernel,
+    kernel: Kernel | GriddedKernel,
     tiles: list[Tile],
     arguments: Callable[[Tile], tuple[Any, ...]],
     label: str,
@@ -124,11 +171,13 @@ def over_tiles(
             yield from zip(some, results)
 
 
-def _each(job: Callable[..., Any], kernel: Kernel, arguments: list[Any]) -> list[Any]:
+def _each(
+    job: Callable[..., Any], kernel: Kernel | GriddedKernel, arguments: list[Any]
+) -> list[Any]:
     return [job(kernel, *own) for own in arguments]
 
 
-def _left_out(kernel: Kernel, window: Window, count: int) -> Array:
+def _left_out(kernel: Kernel | GriddedKernel, window: Window, count: int) -> Array:
     """Return the variances of the last pseudo-observations, given all the others."""
     factor = cholesky(window.add_to(kernel.among(window.points)))
     return 1 / (inverse_root(factor[-count:, -count:]) ** 2).sum(axis=0)
@@ -143,7 +192,6 @@ class System(ABC):
     """
 
     noise: Array
-    prior: DenseField | Chain
     solution: tuple[Array, Array]
 
     def __init__(self, nodes: Nodes) -> None:
@@ -157,6 +205,11 @@ class System(ABC):
         """Return the cluster effects that solved weights imply, and 0 for group -1."""
         effects = self.cluster * (self.members @ weights)
         return np.vstack([effects, np.zeros(weights.shape[1])])
+
+    @property
+    @abstractmethod
+    def prior(self) -> DenseField | Chain:
+        """The spatial field at the nodes, in a form that can be drawn from."""
 
     @abstractmethod
     def cavity(self, pseudo: Pseudo) -> Cavity:
@@ -182,7 +235,10 @@ class DenseSystem(System):
         super().__init__(nodes)
         self.blocks = blocks or [np.arange(len(nodes))]
         self.spatial = [self.kernel.among(self.points[rows]) for rows in self.blocks]
-        self.prior = DenseField(self.spatial[0])
+
+    @cached_property
+    def prior(self) -> DenseField:
+        return DenseField(self.spatial[0])
 
     def _window(self, rows: Array) -> Window:
         own = self.points[rows], self.noise[rows], self.groups[rows]
@@ -215,21 +271,32 @@ class SparseSystem(System):
 
     def __init__(self, nodes: Nodes, layout: Layout, tolerance: float) -> None:
         super().__init__(nodes)
-        self.layout, self.tolerance = layout, tolerance
-        if len(nodes) <= _LARGEST_EXACT:
-            self.prior = DenseField(self.kernel.among(self.points))
-        else:
-            self.prior = layout.links.chain(self.kernel, JITTER)
-        self.continuous = nodes.evidence.continuous
-        self._variance = np.zeros(len(nodes))
-        self._variance_noise = self._guide_noise = np.full(len(nodes), np.inf)
-        self.solution = np.zeros((len(nodes), 1)), np.zeros((len(nodes), 1))
+        # Sweeps over a smooth field creep, so the same slack leaves a larger error.
+        self.layout, self.tolerance = layout, tolerance / (1 if layout.rough else 3)
+        self.continuous, zeros = nodes.evidence.continuous, np.zeros(len(nodes))
+        self._kernel: Kernel | GriddedKernel = self.kernel
+        self._circulant = None
+        if layout.lattice:
+            self._kernel = GriddedKernel(self.kernel, layout.lattice)
+            self._circulant = Circulant(self._kernel, self.points)
+        self._mean, self._variance, self._ratio = zeros + np.inf, zeros, zeros + 1
+        self._adjacent_noise = self._tiles_noise = self._guide_noise = zeros + np.inf
+        self.solution = zeros[:, None], zeros[:, None]
+
+    @cached_property
+    def prior(self) -> DenseField | Chain:
+        if self.layout.exact:
+            return DenseField(self.kernel.among(self.points))
+        return self.layout.links.chain(self._kernel, JITTER)
+
+    def _entry_noise(self) -> Array:
+        """Return the noise of the nodes, and then of the members of the samples."""
+        pooled = self.layout.tiling.pooled(1 / (self.noise + self.cluster))
+        return np.append(self.noise, 1 / np.maximum(pooled, 1e-10) + JITTER)
 
     def windows(self) -> Callable[[Array, Array], tuple[Window, Array]]:
-        tiling, count = self.layout.tiling, len(self.noise)
-        pooled = tiling.pooled(1 / (self.noise + self.cluster))
-        noise = np.append(self.noise, 1 / np.maximum(pooled, 1e-10) + JITTER)
-        groups = np.append(self.groups, np.full(len(pooled), -1))
+        tiling, count, noise = self.layout.tiling, len(self.noise), self._entry_noise()
+        groups = np.append(self.groups, np.full(len(noise) - count, -1))
         # What a node says of its group's effect, where the field there is unknown.
         evidence = 1 / (noise + self.kernel.sill)
         total = np.append(self.members @ evidence[:count], 0)
@@ -251,37 +318,85 @@ class SparseSystem(System):
         old, new = (1 / (x + self.kernel.sill) for x in (noise, self.noise))
         return float(np.abs(new - old).sum() / new.sum())
 
-    def _renew_variances(self) -> None:
-        self._variance_noise, self._variance = self.noise, np.zeros(len(self.noise))
-        window = self.windows()
+    def _tiled_variances(self) -> Array:
+        """Return the cavities' variances, given all that each one's tile sees."""
+        variance, window = np.empty(len(self.noise)), self.windows()
 
         def arguments(tile: Tile) -> tuple[Window, int]:
             return window(tile.entries, tile.rows[:0])[0], len(tile.rows)
 
         for tile, total in over_tiles(
-            _left_out, self.kernel, self.layout.own_tiles, arguments, "posterior"
+            _left_out, self._kernel, self.layout.own_tiles, arguments, "posterior"
         ):
-            self._variance[tile.rows] = np.maximum(total - self.noise[tile.rows], 0)
+            variance[tile.rows] = total
+        return np.maximum(variance - self.noise, 0)
+
+    def _adjacent_variances(self) -> Array:
+        """Return them given the adjacent entries alone, which is good to a tenth."""
+        diagonal = self.kernel.sill + JITTER + self._entry_noise()
+        diagonal[: len(self.noise)] += self.cluster
+        points = self._kernel.coordinates(self.points)[self.layout.tiling.node]
+        regressions = Vecchia(points, np.arange(len(points)), self.layout.adjacent)
+        total = regressions.factor(self._kernel.at, diagonal)[1]
+        return np.maximum(total[: len(self.noise)] - self.noise, JITTER)
+
+    def _renew_variances(self, settled: bool) -> None:
+        """
+        Bring the cavities' variances up to date with the noise.
+
+        Tiles are costly, so they wait until the sweeps have nearly ``settled``. Their
+        ratio to the adjacent entries' variances then hardly changes, so it is kept as
+        a correction.
+        """
+        tiles, adjacent = (
+            self._change_from(noise) / self.tolerance
+            for noise in (self._tiles_noise, self._adjacent_noise)
+        )
+        due = settled and tiles > _STALE_TILES
+        if due or adjacent > _STALE_ADJACENT:
+            self._adjacent_noise, variance = self.noise, self._adjacent_variances()
+            if due:
+                self._tiles_noise = self.noise
+                self._ratio = self._tiled_variances() / variance
+            self._variance = self._ratio * variance
 
     def cavity(self, pseudo: Pseudo) -> Cavity:
         self.noise = pseudo.noise
         if self._change_from(self._guide_noise) > _STALE_GUIDE:
             self._guide_noise, own = self.noise, self.noise + self.cluster + JITTER
-            links = self.layout.links
-            self._guide = links.chain(self.kernel, own, _PRECONDITIONER_NEIGHBORS)
-        stale = self._change_from(self._variance_noise) / self.tolerance
-        if stale > _STALE_VARIANCES and not self.continuous:  # which needs no cavities
-            self._renew_variances()
+            links = self.layout.guide_links
+            self._guide = links.chain(self._kernel, own, _PRECONDITIONER_NEIGHBORS)
         values, tolerance = pseudo.value[:, None], self.tolerance / 3
-        self.solution = self._iterate(values, *self.solution, tolerance)
-        weights, field = self.solution
-        mean = (field + self.effects(weights)[self.groups])[:, 0]
-        return Cavity(mean - self._variance * weights[:, 0], self._variance)
+        forcing = 0 if self.continuous else _FORCING
+        weights, field, rest = self._iterate(
+            self._circulant or self.prior, values, self.solution, tolerance, forcing
+        )
+        self.solution = weights, field
+        # The preconditioner's guess at what is left removes most of the error.
+        weights = (weights + rest)[:, 0]
+        mean = pseudo.value - self.noise * weights
+        if self.continuous:  # which needs no cavities
+            return Cavity(mean, self._variance)
+        move = np.sqrt(np.mean((mean - self._variance * weights - self._mean) ** 2))
+        self._renew_variances(move < _SETTLED * self.tolerance)
+        self._mean = mean - self._variance * weights
+        return Cavity(self._mean, self._variance)
 
     def _iterate(
-        self, values: Array, weights: Array, field: Array, tolerance: float
-    ) -> tuple[Array, Array]:
-        """Improve weights, and the field that they imply, by conjugate gradients."""
+        self,
+        prior: DenseField | Chain | Circulant,
+        values: Array,
+        start: tuple[Array, Array],
+        tolerance: float,
+        forcing: float = 0.0,
+    ) -> tuple[Array, Array, Array]:
+        """
+        Improve weights, and the field that they imply, by conjugate gradients.
+
+        They stop at ``tolerance``, or at ``forcing`` times the first residual. The last
+        result is the preconditioned residual.
+        """
+        weights, field = start
         guide, noise = self._guide, self.noise[:, None]
         pivots = guide.variances[guide.links.rank]
         # The noise may have changed since the guide was made.
@@ -294,18 +409,37 @@ class SparseSystem(System):
 
         residual = values - product(weights, field)
         direction, last = np.zeros(values.shape), np.ones(values.shape[1])
+        enough = tolerance**2 * len(values)
         for _ in range(_MOST_STEPS):
             guided = scale * guide.precision(scale * residual)
             size = np.einsum("ij,ij->j", guided, residual) + 1e-300
-            if size.max() < tolerance**2 * len(values):
-                return weights, field
+            enough, forcing = max(enough, forcing**2 * size.max()), 0
+            if size.max() < enough:
+                return weights, field, guided
             direction, last = guided + size / last * direction, size
-            spatial = self.prior.covariance(direction)
+            spatial = prior.covariance(direction)
             image = product(direction, spatial)
             step = size / (np.einsum("ij,ij->j", direction, image) + 1e-300)
             weights, field = weights + step * direction, field + step * spatial
             residual -= step * image
         raise np.linalg.LinAlgError
 
+    @cached_property
+    def _factor(self) -> Array:
+        """The exact system's Cholesky factor, once the noise is final."""
+        assert isinstance(self.prior, DenseField)
+        rows, effect = (
+            np.arange(len(self.noise)),
+            np.full(len(self.noise), self.cluster),
+        )
+        whole = Window(rows, self.points, self.noise + JITTER, self.groups, effect)
+        return cholesky(whole.add_to(self.prior.matrix.copy()))
+
     def solve(self, values: Array, tolerance: float) -> tuple[Array, Array]:
-        return self._iterate(values, 0 * values, 0 * values, tolerance)
+        if not self.layout.exact:  # for many columns, a chain is faster than transforms
+            return self._iterate(
+                self.prior, values, (0 * values, 0 * values), tolerance
+            )[:2]
+        weights = linalg.lapack.dpotrs(self._factor, values, lower=1)[0]
+        shared = self.effects(weights)[self.groups]
+        return weights, values - self.noise[:, None] * weights - shared

@@ -17,6 +17,7 @@ from ..numerics.ragged import corners
 
 _THINNING = 8
 _PER_SAMPLE = (40, 24, 16, 12)  # the last reaches 50,000 nodes
+_ADJACENT = (6, 3, 2)  # nodes, and members of the first two samples
 _MARGIN = 1.35  # the single nodes reach this far, in half diagonals of the tile
 _DEEPEST = 90  # halvings that exhaust snapped coordinates
 
@@ -52,6 +53,16 @@ class Tiling:
         """Return, for the entries after the nodes, the total that each stands for."""
         sums = [np.bincount(owner, precision, tree.n) for tree, owner in self.samples]
         return np.concatenate([np.zeros(0), *sums])
+
+    def adjacent(self) -> Array:
+        """Return a few entries around each node: the least tile that could serve it."""
+        found, start = [], 0
+        for tree, count in zip([self.tree, *(s[0] for s in self.samples)], _ADJACENT):
+            # The nearest entry is the node itself, or stands for it.
+            near = tree.query(self.tree.data, np.arange(count) + 2)[1]
+            found.append((start + near).astype(np.int32))
+            start += tree.n
+        return np.hstack(found)
 
     def _leaves(self, search: Array) -> tuple[Array, Array]:
         """Return each point's tile, and the tiles' centres."""

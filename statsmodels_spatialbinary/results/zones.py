@@ -133,7 +133,9 @@ def aggregate(
     enforce("max_pairs", size / 2, what, "Use fewer zones, a smaller nsim, or krige.")
     draws = Draws(fit, targets.take(used), kind, neighbors)
     divisor = matrix.sum(axis=1)[:, None] if how == "mean" else 1
-    totals = np.hstack([matrix @ x / divisor for x in draws.batches(count, seed)])
+    # A batch is stored draw by draw, and SciPy would copy it to multiply it whole.
+    each = [matrix @ draw for x in draws.batches(count, seed) for draw in x.T]
+    totals = np.column_stack(each) / divisor
     limits = np.quantile(totals, [(1 - level) / 2, (1 + level) / 2], axis=1).T
     estimate = matrix @ draws.expected[:, None] / divisor
     table.iloc[filled] = np.column_stack([estimate, totals.std(axis=1, ddof=1), limits])
