@@ -281,7 +281,7 @@ class SparseSystem(System):
             self._circulant = Circulant(self._kernel, self.points)
         self._mean, self._variance, self._ratio = zeros + np.inf, zeros, zeros + 1
         self._adjacent_noise = self._tiles_noise = self._guide_noise = zeros + np.inf
-        self.solution = zeros[:, None], zeros[:, None]
+        self._latest = zeros[:, None], zeros[:, None]
 
     @cached_property
     def prior(self) -> DenseField | Chain:
@@ -369,9 +369,9 @@ class SparseSystem(System):
         values, tolerance = pseudo.value[:, None], self.tolerance / 3
         forcing = 0 if self.continuous else _FORCING
         weights, field, rest = self._iterate(
-            self._circulant or self.prior, values, self.solution, tolerance, forcing
+            self._circulant or self.prior, values, self._latest, tolerance, forcing
         )
-        self.solution = weights, field
+        self._values, self._latest = values, (weights, field)
         # The preconditioner's guess at what is left removes most of the error.
         weights = (weights + rest)[:, 0]
         mean = pseudo.value - self.noise * weights
@@ -381,6 +381,12 @@ class SparseSystem(System):
         self._renew_variances(move < _SETTLED * self.tolerance)
         self._mean = mean - self._variance * weights
         return Cavity(self._mean, self._variance)
+
+    @cached_property
+    def solution(self) -> tuple[Array, Array]:  # type: ignore[override]
+        """The last sweep's solution, made good enough to map once the sweeps end."""
+        prior, tolerance = self._circulant or self.prior, self.tolerance / 12
+        return self._iterate(prior, self._values, self._latest, tolerance)[:2]
 
     def _iterate(
         self,
