@@ -293,5 +293,7 @@ class Estimator(ABC):
         corr = as_correlation(self.scales(estimate), self.sample.sites.clock)
         law = self._law(corr, self.eta(estimate), estimate.dep_params)
         if estimate.fits_map:
-            return replace(law, cluster=estimate.fit_map(self.sample, self.margin).cluster())
+            return replace(
+                law, cluster=estimate.fit_map(self.sample, self.margin).cluster()
+            )
         return law

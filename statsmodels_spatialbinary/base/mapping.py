@@ -13,6 +13,11 @@ from ..prediction.fitting import MapModel, fit_map
 from ..prediction.sampling import sampling_tilt
 from .sample import Sample
 
+NOT_CONVERGED = (
+    "The fit of the map's model did not converge, so maps and simulations may be poor. "
+    "Check the family and the formula, or give corr."
+)
+
 
 def as_sampled(model: LatentModel, sample: Sample) -> LatentModel:
     """Add what the sampling weights say of how the observations were chosen."""
@@ -37,9 +42,5 @@ def fit_to_sample(
     start = as_sampled(start, sample)
     found = fit_map(start, sample.y, sample.design, sample.basis, beta)
     if not found.converged:
-        warn(
-            "The fit of the map's model did not converge, so maps and simulations may "
-            "be poor. Check the family and the formula, or give corr.",
-            ConvergenceWarning,
-        )
+        warn(NOT_CONVERGED, ConvergenceWarning)
     return found

@@ -12,7 +12,7 @@ import numpy as np
 from .._typing import Array
 from ..latent.model import LatentModel
 from ..numerics.linalg import definite_inverse
-from .likelihood import Likelihood
+from .likelihood import Likelihood, Precisions
 from .local import latent_slope
 from .scales import SMOOTHNESS, Scale, Scales
 from .search import search
@@ -20,7 +20,7 @@ from .search import search
 # The prior precision of the change in any one row's latent mean. The table is worth
 # more when it has seen rows that the blocks leave out.
 _RIDGE, _RIDGE_UNSEEN = 0.25, 8.0
-_STEP = 1e-4  # of finite differences
+_AROUND_SD = 0.4  # of the latent mean, for a standard deviation of a regressor around
 
 
 @dataclass(frozen=True)
@@ -68,14 +68,17 @@ def fit_map(
 
     # Weighted by leverage, the prior is as strong for a rare level as for a common one.
     latent = design * (unit * slope)[:, None]
-    leverage = np.einsum("ij,ij->i", latent @ definite_inverse(latent.T @ latent), latent)
-    ridge = (latent.T * leverage) @ latent
-    ridge *= _RIDGE + _RIDGE_UNSEEN * (1 - likelihood.share)
-    (mode, posterior, converged), p = search(likelihood, ridge), len(beta)
+    leverage = np.einsum(
+        "ij,ij->i", latent @ definite_inverse(latent.T @ latent), latent
+    )
+    shape, p = (latent.T * leverage) @ latent, len(beta)
+    prior = Precisions(
+        shape * (_RIDGE + _RIDGE_UNSEEN * (1 - likelihood.share)),
+        shape / (np.linalg.eigvalsh(shape)[-1] * _AROUND_SD**2),
+    )
+    mode, posterior, converged = search(likelihood, prior)
 
-    x, steps = mode[p:], _STEP * np.eye(family.size)
-    slopes = [family.features(x + h) - family.features(x - h) for h in steps]
-    points = posterior.representatives(mode, np.array(slopes).T / (2 * _STEP))
+    points = posterior.representatives(mode, family.features(mode[p:]))
     sills = np.array([family.parameters(x)[0] for x in points])
     basis = basis * unit
     return MapModel(

@@ -19,15 +19,16 @@ from ..latent.model import LatentModel, definite
 from ..numerics.parallel import run_tasks, slices
 from .individuals import Individuals
 from .kernel import JITTER, Kernel
+from .layout import Layout
 from .nodes import Nodes
 from .propagation import Cavity, Factors, Pseudo, propagate
 from .systems import (
     DenseSystem,
-    Layout,
     SparseSystem,
     System,
     Window,
     cholesky,
+    layout_of,
     over_tiles,
 )
 from .tiles import Tile
@@ -120,7 +121,7 @@ class Posterior:
         work = 10.0 * len(nodes) * size**2
         enforce_dense(size, work, f"neighbors {size}", "Use fewer neighbors.")
         if len(nodes) > max(size, _ALL_NODES):
-            layout = Layout(nodes, size)
+            layout = layout_of(nodes, size)
         return cls._solved(model, nodes, layout, None)
 
     def under(self, model: LatentModel, y: Array) -> "Posterior":

@@ -8,7 +8,9 @@ _WHOLE, BLOCK = 400, 128  # nodes in one exact block, or in each of many
 _THINNING, _FEWEST = 6, 40  # from one level to the next, and nodes worth a level
 
 
-def compact_blocks(search: Array, nodes: Array, parts: int, wanted: Array) -> list[Array]:
+def compact_blocks(
+    search: Array, nodes: Array, parts: int, wanted: Array
+) -> list[Array]:
     """Cut nodes into equal parts across their longest sides; return those wanted."""
     if parts == 1 or not len(wanted):
         return [np.sort(nodes)] * len(wanted)

@@ -134,7 +134,7 @@ def propagate(
     """Update all nodes at once, until the cavities move by under ``tolerance``."""
     zeros = np.zeros(len(factors.value))
     cavity = start or Cavity(zeros, zeros + factors.prior_variance)
-    if factors.evidence.continuous:
+    if factors.evidence.exact:
         pseudo = Pseudo(factors.value, factors.noise, zeros)
         return pseudo, prior.cavity(pseudo)
     natural, skew = factors.matched(cavity)

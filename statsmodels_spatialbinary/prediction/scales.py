@@ -29,11 +29,20 @@ _WHOLE_SURVEY = 100.0  # regions: the range that stands for a shock to every sit
 _RENEWED = 1 / 3  # of the gap between surveys: a memory that leaves 5% by the next
 _LEAST_NOISE = 5e-4  # leaves a repeated site's rows free to differ
 
-# The prior. The total sill is Kumaraswamy's, 1 - (1 - s^a)^b, and its split is a
-# softmax of normal log shares. Lengths are in doublings of the range.
-P = dict(a=0.45, b=0.9, knee=1.0, rise=0.9, fall=0.0, sd=1.5, length=2, trend=0.3, top=0.5, nu=1.5)
+# The prior was chosen for the coverage of intervals in small simulated surveys. The total
+# sill has Kumaraswamy's distribution function 1 - (1 - s^a)^b. Its median is 0.12, and
+# its tails reach from the sills of rare diseases to those of classified rasters.
+_A, _B = 0.35, 1.1
+# Its split is the softmax of normal logs, whose mean is level over the middle scales.
+# It falls by _RISE for each halving of the range below _KNEE times the region, or below
+# _LAST_KNEE spacings, and by _FALL for each of the last two doublings.
+_KNEE, _LAST_KNEE, _RISE, _FALL = 0.04, 5.5, 1.0, 0.5
+# About that mean they vary smoothly, so that the scales which data can measure guide
+# those below the spacing: as a Matern process over doublings, and in their slope.
+_SD, _DOUBLINGS, _SLOPE_SD = 3.5, 3.0, 1.0
 _CLUSTER_ODDS, _SHOCK_ODDS = 0.3, 0.15  # against the sum of the scales
-_OTHER_SD, _INTERACTION_SD = 1.5, 1.0
+_OTHER_SD, _INTERACTION_SD = 1.5, 1.0  # of clusters and memories; of memory by scale
+_STEP = 1e-4  # of finite differences
 
 
 class Scale(NamedTuple):
@@ -56,6 +65,11 @@ def as_correlation(scales: list[Scale], clock: Clock | None = None) -> Correlati
     space = Nested(*(one.in_space() for one in scales))
     memories = tuple(one.memory for one in scales)
     return space if clock is None else Timed(space, clock, memories=memories)
+
+
+def _total_sill(z: Array) -> Array:
+    """Turn standard normals into total sills with the prior's distribution."""
+    return (1 - _LEAST_NOISE) * (-np.expm1(special.log_ndtr(-z) / _B)) ** (1 / _A)
 
 
 def _memories(clock: Clock | None) -> list[float]:
@@ -90,19 +104,21 @@ class Scales:
     @cached_property
     def _prior(self) -> tuple[Array, Array]:
         """The mean of the log shares, and a root of their covariance."""
-        ranges, memories = self.parts.T
-        shock = ranges > _WHOLE_SURVEY / 2 * self.sites.extent.max()
-        k = np.log2(ranges / self.sites.spacing)
-        top = k[~shock].max()
-        mean = P["rise"] * np.minimum(k - P["knee"], 0) - P["fall"] * np.maximum(k - P["knee"], 0) - P["top"] * np.maximum(k - top + 2, 0)
-        mean -= special.logsumexp(mean[~shock])
-        mean[shock] = np.log(_SHOCK_ODDS / max(shock.sum(), 1))
-        near = Matern(nu=P["nu"]).shape(np.abs(k[:, None] - k) / P["length"])
-        slope = P["trend"] * (k - k[~shock].mean()) * ~shock
-        cov = P["sd"] ** 2 * near + np.outer(slope, slope)
+        (ranges, memories), spacing = self.parts.T, self.sites.spacing
+        region = self.sites.extent.max()
+        rung, k = ranges < _WHOLE_SURVEY * region / 2, np.log2(ranges / spacing)
+        knee = np.log2(min(_KNEE * region / spacing, _LAST_KNEE))
+        mean = _RISE * np.minimum(k - knee, 0)
+        mean -= _FALL * np.maximum(k - k[rung].max() + 2, 0)
+        mean -= special.logsumexp(mean[rung])
+        mean[~rung] = np.log(_SHOCK_ODDS / max(np.count_nonzero(~rung), 1))
+
+        near = Matern(nu=1.5).shape(np.abs(k[:, None] - k) / _DOUBLINGS)
+        slope = _SLOPE_SD * (k - k[rung].mean()) * rung
+        cov = _SD**2 * near + np.outer(slope, slope)
         if self.sites.clock is not None:
-            same = memories[:, None] == memories
-            cov += same * (_OTHER_SD**2 * (shock[:, None] == shock) + _INTERACTION_SD**2 * near)
+            own = _OTHER_SD**2 * (rung[:, None] == rung) + _INTERACTION_SD**2 * near
+            cov += own * (memories[:, None] == memories)
         if self.cluster:
             mean, cov = np.append(mean, np.log(_CLUSTER_ODDS)), np.pad(cov, (0, 1))
             cov[-1, -1] = _OTHER_SD**2
@@ -117,12 +133,8 @@ class Scales:
         """Return the sills, with any cluster effect's last, and their Jacobian."""
         mean, root = self._prior
         shares = special.softmax(mean + root @ x[1:])
-
-        def total(z: float) -> float:
-            tail = special.log_ndtr(-z) / P["b"]
-            return (1 - _LEAST_NOISE) * (-np.expm1(tail)) ** (1 / P["a"])
-
-        sill, slope = total(x[0]), (total(x[0] + 1e-4) - total(x[0] - 1e-4)) / 2e-4
+        sill, up, down = _total_sill(x[0] + _STEP * np.array([0, 1, -1]))
+        slope = (up - down) / (2 * _STEP)
         within = sill * shares[:, None] * (root - shares @ root)
         return sill * shares, np.column_stack([slope * shares, within])
 
@@ -152,16 +164,27 @@ class Scales:
             matrices.append(places[:, -1, None] == places[:, -1])
         return np.array(matrices, dtype=float)
 
-    def features(self, x: Array) -> Array:
-        """Return what matters most to a map: the total sill, and how it is split."""
-        every = self.parameters(x)[0]
-        sills, logs = every[: len(self.parts)], np.log(self.parts[:, 0])
-        logs = np.minimum(logs, np.log(self.sites.extent.max()))
-        short = self.parts[:, 0] < 1.5 * self.sites.spacing
-        found = [x[0], np.average(logs, weights=sills), np.log(sills[short].sum() / sills.sum())]
+    def _features(self, x: Array) -> Array:
+        shares, count = self.parameters(x)[0], len(self.parts)
+        shares, (ranges, memories) = shares / shares[:count].sum(), self.parts.T
+        sills, short = shares[:count], ranges < 1.5 * self.sites.spacing
+        found = [x[0], sills @ np.log(np.minimum(ranges, self.sites.extent.max()))]
+        if short.any() and not short.all():
+            found.append(np.log(sills[short].sum() / sills[~short].sum()))
         if self.cluster:
-            found.append(np.log(every[-1] / sills.sum()))
+            found.append(np.log(shares[-1]))
         elif self.sites.clock is not None:
-            lasting = np.isinf(self.parts[:, 1])
+            lasting = np.isinf(memories)
             found.append(np.log(sills[lasting].sum() / sills[~lasting].sum()))
         return np.array(found)
+
+    def features(self, x: Array) -> Array:
+        """
+        Return the gradients of what matters most to a map, as rows.
+
+        That is the total sill, the mean log range, the share of the shortest scales,
+        and that of any cluster effect or else of the lasting scales.
+        """
+        steps = _STEP * np.eye(len(x))
+        changes = [self._features(x + h) - self._features(x - h) for h in steps]
+        return np.array(changes).T / (2 * _STEP)

@@ -17,11 +17,11 @@ from .._typing import Array
 from ..latent.model import definite
 from ..numerics.linalg import definite_inverse
 from ..numerics.solvers import Box, maximize
-from .likelihood import Family, Likelihood
+from .likelihood import Family, Likelihood, Precisions
 
 _MAXITER = 50
-# Of log posterior: a tenth of a standard error, and a third for 9,000 nodes, whose score
-# carries more of the error of expectation propagation.
+# Of log posterior: a tenth of a standard error, and a third for 9,000 nodes, whose
+# score carries more of the error of expectation propagation.
 _TOLERANCE, _PER_NODE = 0.005, 5e-6
 _LARGEST_STEP = 1.5  # in prior standard deviations, or on the latent scale
 _HELD = 100.0  # the precision that holds a feature, against its posterior precision
@@ -100,7 +100,8 @@ class Quadratic:
         """
         p, cov = len(self.ridge), self.covariance(mode)
         features = np.pad(features, [(0, 0), (p, 0)])
-        root = np.linalg.cholesky(features @ cov @ features.T)
+        among = features @ cov @ features.T
+        root = np.linalg.cholesky(among + 1e-9 * np.trace(among) * np.eye(len(among)))
         features = linalg.solve_triangular(root, features, lower=True)
         design = np.array(_FIVE if len(root) <= 3 else _SEVEN, float)[:, : len(root)]
         spread = np.linalg.cholesky(design.T @ design / len(design))
@@ -110,23 +111,27 @@ class Quadratic:
 
             def objective(point: Array, aim: Array = aim) -> tuple[float, Array, Array]:
                 (value, slope, information), pull = self(point), held @ (point - aim)
-                return value - pull @ (point - aim) / 2, slope - pull, information + held
+                return (
+                    value - pull @ (point - aim) / 2,
+                    slope - pull,
+                    information + held,
+                )
 
             box = Box.unbounded(len(mode))
             points.append(maximize(objective, aim, box, 1.0, 30, _TOLERANCE).x)
         return np.array(points)[:, p:]
 
 
-def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool]:
+def search(likelihood: Likelihood, prior: Precisions) -> tuple[Array, Quadratic, bool]:
     """Return the mode, the expansion there, and whether the search converged."""
-    family, p = likelihood.family, len(ridge)
+    family, ridge, p = likelihood.family, prior.change, len(prior.change)
     point = np.zeros(p + family.size)
     last: tuple[Array, Array] | None = None
     caution = 1.0
     for _ in range(_MAXITER):
         values = family.parameters(point[p:])[0]
         with definite(likelihood.model.corr):
-            score, information = likelihood.score(point[:p], values, ridge)
+            score, information = likelihood.score(point[:p], values, prior)
         values = np.append(point[:p], values)
         if last is not None:
             # The information is approximate. Where the last step shows more curvature
@@ -141,9 +146,7 @@ def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool
             moved[:p] = (moved[:p] + point[:p]) / 2
         gain = caution * (model(moved)[0] - model(point)[0])
         converged = gain < _TOLERANCE + _PER_NODE * len(likelihood.nodes)
-        if DEBUG: print(round(caution,2),round(gain,4), moved-point)
         start, point = point, moved
         if converged:
             break
     return point, Quadratic(family, ridge, start, score, information), converged
-DEBUG=False

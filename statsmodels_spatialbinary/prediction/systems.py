@@ -17,23 +17,18 @@ import numpy as np
 from scipy import linalg
 
 from .._typing import Array
-from ..latent.timed import Timed
 from ..latent.vecchia import Vecchia
 from ..numerics.linalg import summing_matrix
 from ..numerics.parallel import run_tasks, slices
-from ..space.ordering import earlier_neighbors
-from .chain import Chain, Links
-from .gridded import Circulant, GriddedKernel, filled_lattice
+from .chain import Chain
+from .gridded import Circulant, GriddedKernel
 from .kernel import JITTER, Kernel
+from .layout import PRECONDITIONER_NEIGHBORS, Layout
 from .nodes import Nodes
 from .propagation import Cavity, Pseudo
-from .tiles import Tile, Tiling
+from .tiles import Tile
 
 _LARGEST_EXACT = 2000  # up to here a dense product is as fast as Vecchia's
-_NEIGHBORS = {True: 24, False: 40}  # smooth fields screen worse than rough ones
-# Twice the lag multiplies an exponential's variogram by up to 2, a smooth one's by 4.
-_ROUGH_GROWTH = 2.6
-_PRECONDITIONER_NEIGHBORS = 10
 # Changes of the noise, in units of the tolerance, at which variances are made anew from
 # adjacent entries and from tiles; and as such, at which the preconditioner is.
 _STALE_ADJACENT, _STALE_TILES, _STALE_GUIDE = 8.0, 30.0, 0.15
@@ -98,60 +93,9 @@ class Window(NamedTuple):
         return spatial
 
 
-def _is_rough(nodes: Nodes) -> bool:
-    """Whether the field, at the spacing of the nodes, is much like an exponential."""
-    kernel, points = Kernel(nodes.covariance.corr, 1.0), nodes.places[:, :-1]
-    # Near neighbours screen a product of space and time badly, however rough it is.
-    if kernel.exponential or not kernel.matern or isinstance(kernel.corr, Timed):
-        return kernel.exponential
-    probes = slice(None, None, 1 + len(nodes) // 1000)
-    nearest = nodes.tree.query(nodes.search[probes], [2])[1][:, 0]
-    lag = (points[probes] - points[nearest]).T
-    near, far = 1 - kernel.at(lag), 1 - kernel.at(2 * lag)
-    return bool(np.mean(far < _ROUGH_GROWTH * near) > 0.5)
-
-
-class Layout:
-    """What depends on the places of many nodes alone, whatever their dependence."""
-
-    def __init__(self, nodes: Nodes, size: int) -> None:
-        self.tiling, self.points = Tiling(nodes.tree, size), nodes.places[:, :-1]
-        self.exact, self.rough = len(nodes) <= _LARGEST_EXACT, _is_rough(nodes)
-        self.lattice = None if self.exact else filled_lattice(self.points)
-
-    def _links(self, count: int) -> Links:
-        return Links.of(self.points, *earlier_neighbors(self.tiling.tree.data, count))
-
-    @cached_property
-    def links(self) -> Links:
-        """Neighbours enough for Vecchia's approximation to stand for the field."""
-        return self._links(_NEIGHBORS[self.rough])
-
-    @cached_property
-    def guide_links(self) -> Links:
-        """Neighbours enough for a preconditioner."""
-        if self.exact or self.lattice:
-            return self._links(_PRECONDITIONER_NEIGHBORS)
-        return self.links
-
-    @cached_property
-    def adjacent(self) -> Array:
-        """The entries adjacent to each node, and none for the samples' members."""
-        near = self.tiling.adjacent()
-        others = len(self.tiling.node) - len(near)
-        return np.pad(near, [(0, others), (0, 0)], constant_values=-1)
-
-    @cached_property
-    def own_tiles(self) -> list[Tile]:
-        """The nodes' tiles, with each one's own nodes as its last entries."""
-        tiles = self.tiling.tiles(self.tiling.tree.data)
-        home = np.full(len(self.tiling.node), -1)
-        for k, tile in enumerate(tiles):
-            home[tile.rows] = k
-        return [
-            Tile(rows, np.append(entries[home[entries] != k], rows))
-            for k, (rows, entries) in enumerate(tiles)
-        ]
+def layout_of(nodes: Nodes, size: int) -> Layout:
+    """Lay out a `SparseSystem`, with ``size`` single nodes to a tile."""
+    return Layout(nodes, size, len(nodes) <= _LARGEST_EXACT)
 
 
 def over_tiles(
@@ -229,16 +173,15 @@ class System(ABC):
 
 
 class DenseSystem(System):
-    """Exact; or with several ``blocks`` of nodes, as if those were independent."""
+    """Exact."""
 
-    def __init__(self, nodes: Nodes, blocks: list[Array] | None = None) -> None:
+    def __init__(self, nodes: Nodes) -> None:
         super().__init__(nodes)
-        self.blocks = blocks or [np.arange(len(nodes))]
-        self.spatial = [self.kernel.among(self.points[rows]) for rows in self.blocks]
+        self.spatial = self.kernel.among(self.points)
 
     @cached_property
     def prior(self) -> DenseField:
-        return DenseField(self.spatial[0])
+        return DenseField(self.spatial)
 
     def _window(self, rows: Array) -> Window:
         own = self.points[rows], self.noise[rows], self.groups[rows]
@@ -248,22 +191,16 @@ class DenseSystem(System):
         return lambda rows, asked: (self._window(rows), np.array(self.cluster))
 
     def cavity(self, pseudo: Pseudo) -> Cavity:
-        self.noise, self.log_density, self.roots = pseudo.noise, 0.0, []
-        weights, field, precision = np.empty((3, len(self.noise)))
-        for rows, spatial in zip(self.blocks, self.spatial):
-            root = inverse_root(cholesky(self._window(rows).add_to(spatial.copy())))
-            white = root @ pseudo.value[rows]
-            weights[rows], precision[rows] = white @ root, (root * root).sum(axis=0)
-            self.log_density += np.log(root.diagonal()).sum() - white @ white / 2
-            field[rows] = spatial @ weights[rows]
-            self.roots.append(root)
-        self.solution = weights[:, None], field[:, None]
+        self.noise = pseudo.noise
+        whole = self._window(np.arange(len(self.noise)))
+        self.root = inverse_root(cholesky(whole.add_to(self.spatial.copy())))
+        self.solution = self.solve(pseudo.value[:, None], 0.0)
+        weights, precision = self.solution[0][:, 0], (self.root**2).sum(axis=0)
         return Cavity(pseudo.value - weights / precision, 1 / precision - self.noise)
 
     def solve(self, values: Array, tolerance: float) -> tuple[Array, Array]:
-        (root,), (spatial,) = self.roots, self.spatial
-        weights = root.T @ (root @ values)
-        return weights, spatial @ weights
+        weights = self.root.T @ (self.root @ values)
+        return weights, self.spatial @ weights
 
 
 class SparseSystem(System):
@@ -273,7 +210,7 @@ class SparseSystem(System):
         super().__init__(nodes)
         # Sweeps over a smooth field creep, so the same slack leaves a larger error.
         self.layout, self.tolerance = layout, tolerance / (1 if layout.rough else 3)
-        self.continuous, zeros = nodes.evidence.continuous, np.zeros(len(nodes))
+        self.one_sweep, zeros = nodes.evidence.exact, np.zeros(len(nodes))
         self._kernel: Kernel | GriddedKernel = self.kernel
         self._circulant = None
         if layout.lattice:
@@ -365,9 +302,9 @@ class SparseSystem(System):
         if self._change_from(self._guide_noise) > _STALE_GUIDE:
             self._guide_noise, own = self.noise, self.noise + self.cluster + JITTER
             links = self.layout.guide_links
-            self._guide = links.chain(self._kernel, own, _PRECONDITIONER_NEIGHBORS)
+            self._guide = links.chain(self._kernel, own, PRECONDITIONER_NEIGHBORS)
         values, tolerance = pseudo.value[:, None], self.tolerance / 3
-        forcing = 0 if self.continuous else _FORCING
+        forcing = 0 if self.one_sweep else _FORCING
         weights, field, rest = self._iterate(
             self._circulant or self.prior, values, self._latest, tolerance, forcing
         )
@@ -375,7 +312,7 @@ class SparseSystem(System):
         # The preconditioner's guess at what is left removes most of the error.
         weights = (weights + rest)[:, 0]
         mean = pseudo.value - self.noise * weights
-        if self.continuous:  # which needs no cavities
+        if self.one_sweep:  # which needs no cavities
             return Cavity(mean, self._variance)
         move = np.sqrt(np.mean((mean - self._variance * weights - self._mean) ** 2))
         self._renew_variances(move < _SETTLED * self.tolerance)

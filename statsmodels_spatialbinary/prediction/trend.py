@@ -14,7 +14,7 @@ import numpy as np
 from .._typing import Array
 from ..latent.margins import Margin
 
-AMONG_DATA = 0.5  # of the usual share explained: nearly all observed places have more
+_AMONG_DATA = 0.5  # of the usual share explained: nearly all observed places have more
 
 
 class Trend(NamedTuple):
@@ -33,7 +33,7 @@ class Trend(NamedTuple):
         """Return the map's eta where kriging leaves this variance, and its weight."""
         if not self.change.any():
             return eta, np.zeros(len(eta))
-        share = (1 - variance / self.variance) / max(AMONG_DATA * self.explained, 1e-9)
+        share = (1 - variance / self.variance) / max(_AMONG_DATA * self.explained, 1e-9)
         near = 1 - (1 - np.clip(share, 0, 1)) ** 2
         own = eta + near * (design @ self.change)
         return np.where(self.margin.possible(own), own, eta), near

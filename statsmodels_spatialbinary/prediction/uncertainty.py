@@ -73,7 +73,7 @@ class Uncertainty:
 
     @cached_property
     def _absorbed(self) -> tuple[Array, Array]:
-        """The system solved for what the regressors take from the pseudo-observations."""
+        """The system solved for the regressors of the pseudo-observations."""
         model, nodes = self.fitted.model, self.fitted.nodes
         data = self.y, model.eta, model.dispersion
         weight = model.margin.normal_scores(*data)[1] + 1e-100
@@ -91,7 +91,7 @@ class Uncertainty:
         """
         Predict rows, given their regressors and the table's linear predictor.
 
-        ``roots`` are those of the covariances of the table's coefficients and the map's.
+        ``roots`` are of the covariances of the table's coefficients and of the map's.
         """
         model, tiles = self.fitted.model, self.fitted.tiles(places.points)
         fitted = self.fitted.krige(places, tiles, self._absorbed)

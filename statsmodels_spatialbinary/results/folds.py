@@ -27,7 +27,9 @@ def last_survey(time: Array | None) -> Array:
     # chance, so they too need a clear pause.
     contrast = pauses[1:] / np.maximum.accumulate(pauses)[:-1]
     several = (np.arange(len(contrast)) >= 2) & (np.cumsum(counts)[1:-1] >= _FEW_ROWS)
-    clear = contrast >= np.where(several & (share[0] < _MANY_ROWS), _PAUSE, _CLEAR_PAUSE)
+    clear = contrast >= np.where(
+        several & (share[0] < _MANY_ROWS), _PAUSE, _CLEAR_PAUSE
+    )
     if clear.any():
         return time >= times[1 + np.argmax(contrast * clear)]
     if counts[0] >= _FEW_ROWS or share[0] >= _LAST_SHARE / 10:
@@ -35,7 +37,7 @@ def last_survey(time: Array | None) -> Array:
     held = time >= times[min(np.searchsorted(share, _LAST_SHARE), len(times) - 2)]
     warn(
         f'The times do not fall into surveys, so method="time" holds out the latest '
-        f"{held.sum():,} rows. To choose others, fit with a time that names the survey.",
+        f"{held.sum():,} rows. To choose others, let time name the survey.",
         DataWarning,
     )
     return held

@@ -91,7 +91,9 @@ def _likely_models(fit: Fit) -> list[LatentModel]:
         return alternatives(model, fit.estimator.sample.y, fit.spec.corr)
     clock = model.sites.clock
     return [model] + [
-        replace(model, corr=as_correlation(own.scales(k), clock), cluster=own.cluster(k))
+        replace(
+            model, corr=as_correlation(own.scales(k), clock), cluster=own.cluster(k)
+        )
         for k in range(1, len(own.sills))
     ]
 

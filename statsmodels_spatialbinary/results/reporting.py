@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.fit import Fit
+from ..base.mapping import NOT_CONVERGED
 from ..space.blocks import describe_size
 from .intervals import degrees_of_freedom
 from .scales import latent_table
@@ -62,6 +63,8 @@ def report(
         *(covariance.notes or ()),
     ]
     notes += isotropy
+    if estimate.map_model is not None and not estimate.map_model.converged:
+        notes.append(NOT_CONVERGED)
     parts = table.iloc[:p], dependence, latent_table(fit)
     tables = [part.dropna(axis=1, how="all") for part in parts if len(part)]
     rows = [(label, text) for label, text in header.items() if text is not None]

@@ -470,7 +470,9 @@ class SpatialResults(LikelihoodModelResults):
         They serve prediction, and are on the scale of ``params``. With your own
         ``corr`` they are ``params``. Far from all data, maps return to `predict`.
         """
-        return pd.Series(self._fit.map_beta, self._fit.spec.inputs.exog_names, copy=True)
+        return pd.Series(
+            self._fit.map_beta, self._fit.spec.inputs.exog_names, copy=True
+        )
 
     def latent_scales(self) -> pd.DataFrame:
         """

@@ -101,7 +101,9 @@ def _coverage(
 ) -> Array:
     """Return how far each count is within its interval: by ``laws``, and marginal."""
     zeros, found = np.zeros(len(eta)), np.empty((2, len(eta)))
-    prior = _laws(model, marginal_eta, Kriged(zeros, zeros + 1 - model.nugget, zeros, zeros))
+    prior = _laws(
+        model, marginal_eta, Kriged(zeros, zeros + 1 - model.nugget, zeros, zeros)
+    )
     for (k, (one, own)), rows in product(
         enumerate([(laws, eta), (prior, marginal_eta)]), slices(len(eta), 2**12)
     ):
@@ -116,10 +118,14 @@ def _coverage(
 
 def _has_counts(fit: Fit) -> bool:
     margin = fit.spec.margin
-    return fit.spec.inputs.trials is not None or not (margin.binary or margin.continuous)
+    return fit.spec.inputs.trials is not None or not (
+        margin.binary or margin.continuous
+    )
 
 
-def _scores(fit: Fit, scored: Inputs, means: Array, within: Array | None) -> pd.DataFrame:
+def _scores(
+    fit: Fit, scored: Inputs, means: Array, within: Array | None
+) -> pd.DataFrame:
     """Tabulate the scores of the kriged and the marginal predictions."""
     observed = scored.y, scored.trials, fit.spec.margin.binary, scored.weights
     scores = [forecast_scores(x, *observed) for x in means]

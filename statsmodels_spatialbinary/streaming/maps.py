@@ -146,7 +146,9 @@ class Kriger(NamedTuple):
             shape = tuple((rows.cell.max(axis=0) - corner + 1).tolist())
             lattice = replace(self.lattice, origin=origin, shape=shape)
             sites = excerpt(lattice, rows.cell - corner)
-            observed = rows.exog @ (self.predictor.beta + self.trend.change) + rows.offset
+            observed = (
+                rows.exog @ (self.predictor.beta + self.trend.change) + rows.offset
+            )
             model = LatentModel(sites, self.corr, margin, observed)
             posterior = Posterior.of(model, rows.y, self.neighbors)
             points = sites.place(new.table.frame[self.axes].to_numpy(float)[known])
@@ -161,7 +163,12 @@ class Kriger(NamedTuple):
 
 
 def krige(
-    predictor: Predictor, grid: Grid, stream: Stream, corr: Any, trend: Trend, neighbors: int | None
+    predictor: Predictor,
+    grid: Grid,
+    stream: Stream,
+    corr: Any,
+    trend: Trend,
+    neighbors: int | None,
 ) -> Any:
     """Return the columns of ``krige`` as a lazy Dataset."""
     lattice, own = stream.footprint.lattice, stream.grid

@@ -134,13 +134,18 @@ def test_every_format_still_opens(path):
         assert saved["fits"]["model"]["results"].model.greeting() == "small blocks"
     else:
         assert set(MODELS) < set(saved["fits"])
-    for record in saved["fits"].values():
+    for name, record in saved["fits"].items():
         fit = record["results"]
         np.testing.assert_allclose(fit.conf_int(), record["conf_int"])
         np.testing.assert_allclose(fit.predict(new), record["predict"])
         assert fit.dep_params.to_dict() == record["dep_params"]
         assert "Converged" in str(fit.summary())
-        if record["krige"]:
+        if (path.stem, name) == ("format_2", "weights"):  # its maps ignored the weights
+            assert fit.map_params.equals(fit.params)
+            np.testing.assert_allclose(
+                fit.krige(new)["mean"], record["krige"], atol=0.1
+            )
+        elif record["krige"]:
             np.testing.assert_allclose(
                 fit.krige(new)["mean"], record["krige"], rtol=1e-4
             )

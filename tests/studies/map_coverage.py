@@ -2,7 +2,8 @@
 Do the intervals of maps cover? Simulated surveys of a 100 x 100 region.
 
 The truth is drawn with dense NumPy alone. Each data set has 324 new places on a grid,
-in nine zones. Arguments: the number of data sets, then any names of designs.
+in nine zones. Arguments: the number of data sets, then any names of designs. The log
+loss is the expectation for a new response, less that of the marginal mean.
 """
 
 import sys
@@ -32,11 +33,17 @@ def two_scales(d):
 
 # The sites, the people examined at each, the covariance, and the model.
 DESIGNS = {
+    **{
+        f"{count}_{sill}": (count, 1, exponential(sill, 10), sb.iee)
+        for count in (100, 200, 600)
+        for sill in (0, 0.15, 0.5)
+    },
+    "600_matern": (600, 1, matern(0.4, 10), sb.ibee),
+    "600_two_scales": (600, 1, two_scales, sb.ibee),
+    "2000_matern": (2000, 1, matern(0.4, 10), sb.iee),
+    "2000_two_scales": (2000, 1, two_scales, sb.pairwise_probit),
     "villages": (120, 50, exponential(0.35, 15), sb.geocopula),
     "villages_matern": (120, 50, matern(0.35, 12), sb.iee),
-    "binary": (2000, 1, exponential(0.5, 10), sb.ibee),
-    "binary_two_scales": (2000, 1, two_scales, sb.pairwise_probit),
-    "binary_matern": (2000, 1, matern(0.4, 10), sb.iee),
 }
 
 
@@ -58,7 +65,10 @@ def one(design, seed):
     fit = model(f"{left} ~ a", seen, XY).fit(n_jobs=1)
     places = fit.krige(new, interval=LEVEL, exceed=THRESHOLD, n_jobs=1)
     zones = fit.aggregate(new, "zone", interval=LEVEL, nsim=250, n_jobs=1)
-    return places.assign(p=new["p"]), zones.assign(p=new.groupby("zone")["p"].mean())
+    p, means = new["p"], (places["mean"], fit.predict(new))
+    kriged, marginal = (-p * np.log(q) - (1 - p) * np.log1p(-q) for q in means)
+    places = places.assign(p=p, excess=kriged - marginal)
+    return places, zones.assign(p=new.groupby("zone")["p"].mean())
 
 
 def coverage(tables):
@@ -77,7 +87,8 @@ def main(count, *designs):
         by_tenth = errors.groupby(np.minimum(10 * chance, 9).astype(int)).mean()
         print(
             f"{design}: places {coverage(places)}, zones {coverage(zones)}, "
-            f"exceedance off by at most {by_tenth.abs().max():.3f}",
+            f"exceedance off by at most {by_tenth.abs().max():.3f}, "
+            f"log loss {rows['excess'].mean():+.4f}",
             flush=True,
         )
 

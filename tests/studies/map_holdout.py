@@ -1,9 +1,9 @@
 """
 Held-out log loss of `krige` on real data, in random folds and in blocks.
 
-Arguments: the folder of the data, a file for each row's loss, and any names of data
+Arguments: the folder of the data, a file for the losses, and any names of data
 sets. Given ``--against`` and the file of another run, it prints paired differences.
-Their standard errors treat locations as independent.
+Their standard errors treat what is dealt out, locations or blocks, as independent.
 """
 
 import argparse
@@ -46,22 +46,22 @@ SETS = {
 TRIALS = {"liberia": "ntest", "loaloa": "NO_EXAM"}
 
 
-def deal(data, coords, method):
-    """Deal out locations, or the squares of a 5 x 5 grid."""
+def units(data, coords, method):
+    """Number the locations, or the squares of a grid that is five long."""
     keys = data[coords] - data[coords].min()
     if method == "blocks":
         keys = keys // (keys.max().max() / 4.999)
-    unit = keys.groupby(coords).ngroup().to_numpy()
-    return (np.random.default_rng(0).permutation(unit.max() + 1) % FOLDS)[unit]
+    return keys.groupby(coords).ngroup().to_numpy()
 
 
 def losses(data, name, method):
-    """Return each location's loss, scaled so that their mean is the log loss."""
+    """Return each unit's loss, scaled so that their mean is the log loss."""
     left, right, coords, options = SETS[name]
     y, trials = data[left], data.get(TRIALS.get(name), np.ones(len(data)))
     if name in TRIALS:
         left = f"{left} + I({TRIALS[name]} - {left})"
-    fold, p = deal(data, coords, method), np.empty(len(data))
+    unit, p = units(data, coords, method), np.empty(len(data))
+    fold = (np.random.default_rng(0).permutation(unit.max() + 1) % FOLDS)[unit]
     for k in range(FOLDS):
         model = sb.ibee(f"{left} ~ {right}", data[fold != k], coords, **options)
         p[fold == k] = model.fit("none", n_jobs=1).krige(data[fold == k], n_jobs=1)[
@@ -69,8 +69,7 @@ def losses(data, name, method):
         ]
     p = np.clip(p, 1e-15, 1 - 1e-15)
     loss = -special.xlogy(y, p) - special.xlog1py(trials - y, -p)
-    by_place = loss.groupby(data.groupby(coords).ngroup()).sum().to_numpy()
-    return by_place * len(by_place) / trials.sum()
+    return np.bincount(unit, loss) * (unit.max() + 1) / trials.sum()
 
 
 def main():
