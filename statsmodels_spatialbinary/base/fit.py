@@ -136,9 +136,17 @@ class Fit:
         return replace(as_sampled(latent, sample), eta=eta)
 
     def trend(self, variance: float) -> Trend:
-        """Return how maps pass from ``map_beta`` to ``beta``, given that of the field."""
+        """Return how maps pass from ``map_beta`` to ``beta``; F has this variance."""
         explained = 1.0 if self.map_model is None else self.map_model.explained
         return Trend(self.spec.margin, self.map_beta - self.beta, variance, explained)
+
+    def without_data(self, spec: Specification) -> "Fit":
+        """Return the fit for a model without data, and so without intervals of maps."""
+        estimate, own = self.estimate, self.estimate.map_model
+        if own is not None:
+            own = replace(own, cov=own.cov[:0], sills=own.sills[:1])
+            estimate = replace(estimate, map_model=own)
+        return replace(self, spec=spec, estimate=estimate, subsample=None)
 
     @property
     def distribution(self) -> Any:

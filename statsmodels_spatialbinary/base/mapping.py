@@ -28,7 +28,7 @@ def as_sampled(model: LatentModel, sample: Sample) -> LatentModel:
 def fit_to_sample(
     sample: Sample, margin: Margin, beta: Array, dep_params: dict[str, float]
 ) -> MapModel:
-    """Fit the map. Of ``dep_params`` it takes the dispersion, and if to have clusters."""
+    """Fit the map, with the dispersion and any cluster effect of ``dep_params``."""
     start = LatentModel(
         sample.sites,
         Exponential(sill=0.0, range=sample.sites.spacing),

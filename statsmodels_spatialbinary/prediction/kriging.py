@@ -21,7 +21,7 @@ from .individuals import Individuals
 from .kernel import JITTER, Kernel
 from .layout import Layout
 from .nodes import Nodes
-from .propagation import Cavity, Factors, Pseudo, propagate
+from .propagation import Approximated, Cavity, Factors, Pseudo, propagate
 from .systems import (
     DenseSystem,
     SparseSystem,
@@ -138,7 +138,7 @@ class Posterior:
         start: Cavity | None,
     ) -> "Posterior":
         variance = nodes.covariance.variance
-        factors: Factors | Individuals
+        factors: Approximated
         if model.tilt is None:
             factors = Factors.of(nodes.evidence, variance)
         else:

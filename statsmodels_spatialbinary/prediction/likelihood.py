@@ -18,6 +18,7 @@ as in Mundlak (1978). What those explain is left to the field.
 
 from copy import copy
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +26,7 @@ from scipy import linalg
 from scipy.spatial import cKDTree
 
 from .._typing import Array
+from ..latent.margins import Continuous
 from ..latent.model import LatentModel
 from ..numerics import normal
 from ..numerics.linalg import definite_inverse, summing_matrix
@@ -55,7 +57,7 @@ class Linearized(NamedTuple):
 
 
 class Precisions(NamedTuple):
-    """The prior precisions of the coefficients' changes, and of the neighbours' terms."""
+    """Prior precisions: of the coefficients' changes, and of the neighbours' terms."""
 
     change: Array
     around: Array
@@ -87,10 +89,10 @@ class Family(Protocol):
 
 def _budget(model: LatentModel, y: Array, count: int, components: int) -> float:
     """Return how many of ``count`` nodes to put in compact blocks."""
-    rarer = np.count_nonzero(y)
+    rarer = int(np.count_nonzero(y))
     if model.margin.binary:
         full = 1 if model.trials is None else model.trials
-        rarer = min(rarer, np.count_nonzero(full - y))
+        rarer = min(rarer, int(np.count_nonzero(full - y)))
     wanted = np.clip(_ENOUGH_EVENTS * count / max(rarer, 1), _NODES, _MOST_NODES)
     return min(wanted, _MOST_ENTRIES / (1.5 * components * BLOCK))
 
@@ -159,7 +161,7 @@ class Likelihood:
             _budget(model, y, len(nodes), components),
         )
         edges = np.cumsum([0, *map(len, blocks)])
-        self.blocks = [slice(a, b) for a, b in zip(edges, edges[1:])]
+        self.blocks = [slice(a, b) for a, b in pairwise(edges)]
         self.share = edges[self.compact] / len(nodes)
         self.nodes = nodes.take(np.concatenate(blocks))
         evidence = self.nodes.evidence
@@ -236,7 +238,7 @@ class Likelihood:
         def log_likelihood(eta: Array) -> Array:
             lower, upper = margin.bounds(response, eta, model.dispersion)
             z = (lower - centre) / spread
-            if not margin.continuous:
+            if not isinstance(margin, Continuous):
                 return normal.log_interval(z, (upper - centre) / spread)
             density = margin.log_density(response, margin.mean(eta), model.dispersion)
             return density + (lower**2 - z**2) / 2

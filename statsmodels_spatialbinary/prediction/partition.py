@@ -29,7 +29,8 @@ def at_all_scales(search: Array, budget: float) -> tuple[list[Array], int]:
     count = len(search)
     if count <= _WHOLE:
         return [np.arange(count)], 1
-    shuffled, levels = np.random.default_rng(0).permutation(count), []
+    shuffled = np.random.default_rng(0).permutation(count)
+    levels: list[list[Array]] = []
     while count >= _FEWEST:
         parts = -(-count // BLOCK)
         kept = int(np.clip(budget / BLOCK / (4 if levels else 1), 1, parts))

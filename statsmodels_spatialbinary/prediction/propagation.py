@@ -49,6 +49,25 @@ class Prior(Protocol):
         """Return the law of F at each node, given the others' pseudo-observations."""
 
 
+class Approximated(Protocol):
+    """The nodes' likelihoods. ``value`` and ``noise`` are as in `Factors`."""
+
+    @property
+    def evidence(self) -> Evidence: ...
+
+    @property
+    def prior_variance(self) -> float: ...
+
+    @property
+    def value(self) -> Array: ...
+
+    @property
+    def noise(self) -> Array: ...
+
+    def matched(self, cavity: Cavity) -> tuple[Array, Array]:
+        """Return the pseudo-observations' natural parameters, and their skews."""
+
+
 class Factors(NamedTuple):
     """
     Each node's likelihood, in a form whose moments are cheap.
@@ -129,7 +148,7 @@ class Factors(NamedTuple):
 
 
 def propagate(
-    factors: Factors, prior: Prior, tolerance: float, start: Cavity | None = None
+    factors: Approximated, prior: Prior, tolerance: float, start: Cavity | None = None
 ) -> tuple[Pseudo, Cavity]:
     """Update all nodes at once, until the cavities move by under ``tolerance``."""
     zeros = np.zeros(len(factors.value))

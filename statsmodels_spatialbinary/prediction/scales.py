@@ -29,9 +29,9 @@ _WHOLE_SURVEY = 100.0  # regions: the range that stands for a shock to every sit
 _RENEWED = 1 / 3  # of the gap between surveys: a memory that leaves 5% by the next
 _LEAST_NOISE = 5e-4  # leaves a repeated site's rows free to differ
 
-# The prior was chosen for the coverage of intervals in small simulated surveys. The total
-# sill has Kumaraswamy's distribution function 1 - (1 - s^a)^b. Its median is 0.12, and
-# its tails reach from the sills of rare diseases to those of classified rasters.
+# The prior was chosen for the coverage of intervals in small simulated surveys. The
+# total sill has Kumaraswamy's distribution function 1 - (1 - s^a)^b. Its median is
+# 0.11, and its tails reach from the sills of rare diseases to those of classified maps.
 _A, _B = 0.35, 1.1
 # Its split is the softmax of normal logs, whose mean is level over the middle scales.
 # It falls by _RISE for each halving of the range below _KNEE times the region, or below
@@ -111,7 +111,7 @@ class Scales:
         mean = _RISE * np.minimum(k - knee, 0)
         mean -= _FALL * np.maximum(k - k[rung].max() + 2, 0)
         mean -= special.logsumexp(mean[rung])
-        mean[~rung] = np.log(_SHOCK_ODDS / max(np.count_nonzero(~rung), 1))
+        mean[~rung] = np.log(_SHOCK_ODDS / max(int((~rung).sum()), 1))
 
         near = Matern(nu=1.5).shape(np.abs(k[:, None] - k) / _DOUBLINGS)
         slope = _SLOPE_SD * (k - k[rung].mean()) * rung

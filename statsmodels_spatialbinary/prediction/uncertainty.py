@@ -11,15 +11,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 from ..latent.model import LatentModel
 from ..numerics.linalg import summing_matrix
-from .kriging import Kriged, Places, Posterior, unskewed_mean
+from .kriging import Kriged, Places, Posterior, expected_response, unskewed_mean
 from .laws import Laws
 from .local import latent_slope, local_mean
 from .tiles import Tile
 from .trend import Trend
+
+_STEP, _LARGEST_DRIFT = 0.05, 0.3  # of F
 
 
 class Forecast(NamedTuple):
@@ -44,6 +47,27 @@ def _roughly(
         return found
     ratio = found.variance / np.maximum(like.variance, 1e-12)
     return found._replace(third=like.third * ratio * np.sqrt(ratio))
+
+
+def _probit_drift(level: Array, levels: Array, error: Array) -> Array:
+    """Return the shift that mixes probits, with this ``error`` variance, to a level."""
+    side, spread = np.where(level > 0, -1.0, 1.0), np.sqrt(1 + error)
+    log_chance = special.logsumexp(special.log_ndtr(side * levels / spread), axis=0)
+    mixed = side * special.ndtri_exp(log_chance - np.log(len(levels)))
+    return (level - mixed) * np.sqrt(spread**2 + levels.var(axis=0))
+
+
+def _drift(
+    model: LatentModel, eta: Array, kriged: Kriged, noise: float, wider: Array
+) -> Array:
+    """Return the shift of F that keeps the expected response under a wider variance."""
+    wide = kriged._replace(variance=wider - noise)
+    aim, found, higher = (
+        expected_response(model, eta, one, noise)
+        for one in (kriged, wide, wide._replace(mean=wide.mean + _STEP))
+    )
+    rise = np.where(higher > found, higher - found, np.inf)
+    return np.clip(_STEP * (aim - found) / rise, -_LARGEST_DRIFT, _LARGEST_DRIFT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +124,8 @@ class Uncertainty:
         typical = margin.response(fitted.mean, eta, model.dispersion)
         slope = latent_slope(margin, typical, eta, model.dispersion)
         left, near = slope[:, None] * design - fitted.columns, near[:, None]
-        loadings = np.hstack(
-            [np.sqrt(1 - near) * left @ roots[0], np.sqrt(near) * left @ roots[1]]
-        )
+        own = np.sqrt(near) * left @ roots[1]
+        loadings = np.hstack([np.sqrt(1 - near) * left @ roots[0], own])
 
         def standardized(kriged: Kriged, noise: float) -> tuple[Array, Array]:
             """Return the expected response on a latent scale, and that one's unit."""
@@ -117,13 +140,19 @@ class Uncertainty:
             for one in self.posteriors
         ]
         # The mixture is moved to the fitted model's mean, and the move counts as error.
+        # The errors of the map's model would shift the expected response again, as it
+        # is curved in F. That is undone, so that draws average to the kriged mean.
         levels, units = map(np.array, zip(*map(standardized, each, noises)))
         level = standardized(fitted, self.fitted.noise)[0]
         move = level - levels.mean(axis=0)
         loadings = np.column_stack([loadings, move * units[0]])
-        if margin.binary:  # spread on the probit scale pulls a mean towards one half
-            move += level * (np.sqrt(1 + levels.var(axis=0) + move**2) - 1)
         mean, variance, third = (np.array(x) for x in zip(*(one[:3] for one in each)))
+        error = move**2 + np.einsum("ij,ij->i", own, own) / units[0] ** 2
+        if margin.binary:
+            move += _probit_drift(level, levels + move, error)
+        elif len(each) > 1:
+            wider = (variance + noises[:, None]).mean(axis=0) + levels.var(axis=0)
+            move += _drift(model, eta, fitted, self.fitted.noise, wider + error)
         mean += move * units
         variance += np.einsum("ij,ij->i", loadings, loadings)
         laws = Laws.of(local_mean(model, eta, noises), mean, variance, third)

@@ -34,7 +34,7 @@ def last_survey(time: Array | None) -> Array:
         return time >= times[1 + np.argmax(contrast * clear)]
     if counts[0] >= _FEW_ROWS or share[0] >= _LAST_SHARE / 10:
         return time == times[0]
-    held = time >= times[min(np.searchsorted(share, _LAST_SHARE), len(times) - 2)]
+    held = time >= times[min(int(np.searchsorted(share, _LAST_SHARE)), len(times) - 2)]
     warn(
         f'The times do not fall into surveys, so method="time" holds out the latest '
         f"{held.sum():,} rows. To choose others, let time name the survey.",

@@ -1,7 +1,6 @@
 """What all results share: one covariance, and every method resting on it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -130,7 +129,7 @@ class SpatialResults(LikelihoodModelResults):
         with running():
             scales.complete(self._fit, with_map=self._fit.subsample is not None)
         self.model, spec = without_data(self.model)
-        self._fit, self._cache = replace(self._fit, spec=spec, subsample=None), {}
+        self._fit, self._cache = self._fit.without_data(spec), {}
 
     def get_robustcov_results(
         self,

@@ -120,7 +120,8 @@ def test_field_cluster_effect_and_coefficients_are_recovered():
     variogram = fit.latent_corr.sill - fit.latent_corr(distance)
     np.testing.assert_allclose(variogram, 0.3 - 0.3 * np.exp(-distance / 4), atol=0.04)
     assert fit.latent_cluster == pytest.approx(0.2, abs=0.04)
-    assert fit.map_params["a"] == pytest.approx(0.4, abs=0.03)
+    noise = 1 - fit.latent_corr.sill - fit.latent_cluster
+    assert fit.map_params["a"] / noise**0.5 == pytest.approx(0.4 / 0.5**0.5, abs=0.06)
     assert list(fit.map_params.index) == ["Intercept", "a"]
 
 

@@ -109,7 +109,8 @@ def test_local_modes_follow_their_definitions():
 @pytest.mark.parametrize("method", ["lpm", "ilcm"])
 def test_default_radii_are_close_to_the_dense_mode(method, real):
     data = real("simulated_24x24")
-    fit = sb.pairwise_probit("y ~ x", data, ["row", "col"]).fit("none")
+    corr = sb.Exponential()
+    fit = sb.pairwise_probit("y ~ x", data, ["row", "col"], corr=corr).fit("none")
     expected = dense_mode(
         data[["row", "col"]],
         data["y"],
@@ -160,9 +161,9 @@ def test_krige_is_near_exact_orthant_probabilities(repeats, link, sill):
 def test_gaussian_margins_give_simple_kriging(cluster):
     data = village_data(30, 3)
     new = pd.concat([scattered_data(12, seed=5), data[:4]], ignore_index=True)
-    fit = sb.geocopula(
-        "level ~ a + b", data, XY, family=sm.families.Gaussian(), cluster_effect=cluster
-    ).fit("none")
+    options = {"family": sm.families.Gaussian(), "cluster_effect": cluster}
+    fit = sb.geocopula("level ~ a + b", data, XY, corr=sb.Exponential(), **options)
+    fit = fit.fit("none")
     sill, shared = fit.latent_corr.sill, fit.dep_params.get("cluster", 0)
 
     def cov(a, b):
