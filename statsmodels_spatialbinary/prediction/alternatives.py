@@ -18,7 +18,7 @@ from ..latent.nested import numbered, numbered_parts, parts_of
 from ..latent.timed import in_space
 from .kernel import Kernel
 from .kriging import LEAST_NOISE
-from .likelihood import Likelihood, Linearized, Precisions
+from .likelihood import Likelihood, Linearized
 from .search import search
 
 # Prior standard deviations: log odds against the nugget, the log of a factor on all
@@ -118,6 +118,6 @@ def alternatives(model: LatentModel, y: Array, asked: Correlation) -> list[Laten
     if not family.size or len(model.sites.first) > _MOST_NODES:
         return []
     likelihood = Likelihood(model, y, np.zeros((len(y), 0)), family)
-    mode, posterior, _ = search(likelihood, Precisions(*np.zeros((2, 0, 0))))
+    mode, posterior, _ = search(likelihood, np.zeros((0, 0)))
     points = posterior.representatives(mode, np.eye(family.size))
     return [family.at(mode + np.sqrt(likelihood.share) * (x - mode)) for x in points]

@@ -12,7 +12,7 @@ import numpy as np
 from .._typing import Array
 from ..latent.model import LatentModel
 from ..numerics.linalg import definite_inverse
-from .likelihood import Likelihood, Precisions
+from .likelihood import Likelihood
 from .local import latent_slope
 from .scales import SMOOTHNESS, Scale, Scales
 from .search import search
@@ -20,7 +20,6 @@ from .search import search
 # The prior precision of the change in any one row's latent mean. The table is worth
 # more when it has seen rows that the blocks leave out.
 _RIDGE, _RIDGE_UNSEEN = 0.25, 8.0
-_AROUND_SD = 0.4  # of the latent mean, for a standard deviation of a regressor around
 
 
 @dataclass(frozen=True)
@@ -71,12 +70,9 @@ def fit_map(
     leverage = np.einsum(
         "ij,ij->i", latent @ definite_inverse(latent.T @ latent), latent
     )
-    shape, p = (latent.T * leverage) @ latent, len(beta)
-    prior = Precisions(
-        shape * (_RIDGE + _RIDGE_UNSEEN * (1 - likelihood.share)),
-        shape / (np.linalg.eigvalsh(shape)[-1] * _AROUND_SD**2),
-    )
-    mode, posterior, converged = search(likelihood, prior)
+    ridge, p = (latent.T * leverage) @ latent, len(beta)
+    ridge *= _RIDGE + _RIDGE_UNSEEN * (1 - likelihood.share)
+    mode, posterior, converged = search(likelihood, ridge)
 
     points = posterior.representatives(mode, family.features(mode[p:]))
     sills = np.array([family.parameters(x)[0] for x in points])

@@ -10,10 +10,6 @@ information of Gilmour, Thompson and Cullis (1995).
 Large data are cut into compact blocks, which are treated as independent. Blocks of
 ever thinner samples reach the longer scales. Each block has its exact likelihood, so
 their sum loses some efficiency, but is not biased.
-
-A covariate that merely follows the field would take over some of it. So the
-coefficients' score is adjusted for the means of the regressors in each neighbourhood,
-as in Mundlak (1978). What those explain is left to the field.
 """
 
 from copy import copy
@@ -23,13 +19,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
-from scipy.spatial import cKDTree
 
 from .._typing import Array
 from ..latent.margins import Continuous
 from ..latent.model import LatentModel
 from ..numerics import normal
-from ..numerics.linalg import definite_inverse, summing_matrix
+from ..numerics.linalg import definite_inverse
 from .individuals import Individuals
 from .kriging import LEAST_NOISE
 from .local import latent_slope
@@ -43,7 +38,6 @@ _ENOUGH_EVENTS = 800
 _MOST_ENTRIES = 2**25  # of the components' matrices: 270 MB
 _MOST_SWEEPS = 20
 _TOLERANCE = 0.004  # in posterior standard deviations of F
-_AROUND = 24  # nodes whose regressors describe the neighbourhood of one
 _DIFFERENCE = 1e-5
 
 
@@ -54,13 +48,6 @@ class Linearized(NamedTuple):
     slopes: Array
     noise: float
     noise_slopes: Array
-
-
-class Precisions(NamedTuple):
-    """Prior precisions: of the coefficients' changes, and of the neighbours' terms."""
-
-    change: Array
-    around: Array
 
 
 class Family(Protocol):
@@ -97,15 +84,6 @@ def _budget(model: LatentModel, y: Array, count: int, components: int) -> float:
     return min(wanted, _MOST_ENTRIES / (1.5 * components * BLOCK))
 
 
-def _around(nodes: Nodes, search: Array, design: Array, wanted: Array) -> Array:
-    """Return the centred mean of the regressors at some nodes' nearest others."""
-    total = summing_matrix(nodes.of_observation, len(nodes))
-    means = total @ design / total.sum(axis=1)[:, None]
-    ranks = np.arange(2, min(_AROUND + 1, len(nodes)) + 1)
-    near = cKDTree(search, balanced_tree=False).query(search[wanted], ranks)[1]
-    return means[near].mean(axis=1) - means.mean(axis=0)
-
-
 def _inverse(covariance: Array, noise: Array) -> Array:
     matrix = covariance.copy()
     np.einsum("ii->i", matrix)[:] += noise
@@ -113,16 +91,6 @@ def _inverse(covariance: Array, noise: Array) -> Array:
     inverse = lower + lower.T
     np.einsum("ii->i", inverse)[:] /= 2
     return inverse
-
-
-def _profiled(score: Array, information: Array, out: Array) -> tuple[Array, Array]:
-    """Return the efficient score and information, with the parameters ``out`` free."""
-    kept = np.delete(np.arange(len(score)), out)
-    cross = information[np.ix_(out, kept)]
-    link = np.linalg.solve(information[np.ix_(out, out)], cross) if len(out) else cross
-    return score[kept] - score[out] @ link, information[
-        np.ix_(kept, kept)
-    ] - cross.T @ link
 
 
 class _Solved(NamedTuple):
@@ -166,8 +134,6 @@ class Likelihood:
         self.nodes = nodes.take(np.concatenate(blocks))
         evidence = self.nodes.evidence
         self.eta, self.design = (x[evidence.observation] for x in (model.eta, design))
-        around = _around(nodes, search, design, np.concatenate(blocks))
-        self.around = around[evidence.node]
         self.in_compact = evidence.node < edges[self.compact]
         self.individuals = Individuals(evidence, 1.0, model.margin.binary)
         self._components: list[Array] = []
@@ -250,13 +216,11 @@ class Likelihood:
         """Whether these coefficients give means that the margin can have."""
         return self.model.margin.feasible(self.eta + self.design @ change)
 
-    def score(
-        self, change: Array, values: Array, prior: Precisions
-    ) -> tuple[Array, Array]:
+    def score(self, change: Array, values: Array, ridge: Array) -> tuple[Array, Array]:
         """
         Return the score and information of ``change``, then of the family's ``values``.
 
-        REML integrates the family's likelihood over the ``prior`` of the coefficients.
+        ``ridge`` is the prior precision of ``change``, which REML integrates over.
         """
         model, family, p = self.model, self.family, len(change)
         margin, at = model.margin, family.linearized(values)
@@ -279,27 +243,22 @@ class Likelihood:
         curvature = 1 / (own.variance + 1 / individuals.precision)
         residual = (individuals.observed - own.mean) * curvature
         rows = residual * slope if margin.binary else self._row_scores(eta, own)
-        design = np.hstack([self.around, self.design])
-        of_means = np.append((count * self.in_compact * rows) @ design, 0)
-        of_noise = count @ (residual**2 - curvature) / 2
+        of_change = (count * self.in_compact * rows) @ self.design
+        of_noise = count @ (residual**2 - curvature) / 2 * at.noise_slopes
 
         # Binary data do not change with the unit of the latent scale, though their
         # pseudo-observations seem to. So that unit is a last parameter, to profile out.
-        design = np.column_stack([design * slope[:, None], model.centre(eta) / 2])
+        design = np.column_stack([self.design * slope[:, None], model.centre(eta) / 2])
         among_means, weighted = self._mean_information(solved, design)
-        among_means[:p, :p] += prior.around
-        of_means, among_means = _profiled(of_means, among_means, np.arange(p))
-        cov = (
-            definite_inverse(among_means[:p, :p] + prior.change) if p else prior.change
-        )
-        score, among_fields = self._field_terms(solved, at, weighted[:, p:-1], cov)
-
-        score = np.concatenate([of_means[:p], score + of_noise * at.noise_slopes, [0]])
+        cov = definite_inverse(among_means[:p, :p] + ridge) if p else ridge
+        of_field, among_fields = self._field_terms(solved, at, weighted[:, :p], cov)
         information = linalg.block_diag(np.zeros((p, p)), among_fields)
-        information[np.ix_(*[[*range(p), -1]] * 2)] += among_means
+        means = [*range(p), -1]
+        information[np.ix_(means, means)] += among_means
         if margin.binary:
-            return _profiled(score, information, np.array([-1]))
-        return score[:-1], information[:-1, :-1]
+            unit = information[-1]
+            information = information - np.outer(unit, unit) / unit[-1]
+        return np.append(of_change, of_field + of_noise), information[:-1, :-1]
 
     def _mean_information(self, solved: _Solved, design: Array) -> tuple[Array, Array]:
         """Return X' C^-1 X over compact blocks, and C^-1 X by node; 0 in the others."""

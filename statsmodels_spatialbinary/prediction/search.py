@@ -17,7 +17,7 @@ from .._typing import Array
 from ..latent.model import definite
 from ..numerics.linalg import definite_inverse
 from ..numerics.solvers import Box, maximize
-from .likelihood import Family, Likelihood, Precisions
+from .likelihood import Family, Likelihood
 
 _MAXITER = 50
 # Of log posterior: a tenth of a standard error, and a third for 9,000 nodes, whose
@@ -122,16 +122,16 @@ class Quadratic:
         return np.array(points)[:, p:]
 
 
-def search(likelihood: Likelihood, prior: Precisions) -> tuple[Array, Quadratic, bool]:
+def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool]:
     """Return the mode, the expansion there, and whether the search converged."""
-    family, ridge, p = likelihood.family, prior.change, len(prior.change)
+    family, p = likelihood.family, len(ridge)
     point = np.zeros(p + family.size)
     last: tuple[Array, Array] | None = None
     caution = 1.0
     for _ in range(_MAXITER):
         values = family.parameters(point[p:])[0]
         with definite(likelihood.model.corr):
-            score, information = likelihood.score(point[:p], values, prior)
+            score, information = likelihood.score(point[:p], values, ridge)
         values = np.append(point[:p], values)
         if last is not None:
             # The information is approximate. Where the last step shows more curvature

@@ -3,12 +3,13 @@ CPU time and memory of maps, on simulated data and one core.
 
 Times are also given in units of B, statsmodels' probit GLM on as many rows as are
 predicted. Name a case: krige, aggregate or observed. Each needs its own process, as
-the peak memory is the process's.
+the peak memory is the process's. The path of bighorn.csv times maps of that instead.
 """
 
 import resource
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from scipy import special
 import statsmodels_spatialbinary as sb
 
 XY = ["x", "y"]
+PROBIT = sm.families.Binomial(sm.families.links.Probit())
 CORR = sb.Nested(sb.Exponential(sill=0.4, range=10), sb.Exponential(sill=0.3, range=60))
 
 
@@ -40,11 +42,31 @@ def report(name, call, unit):
     print(f"{name}: {spent:.1f} s, {spent / unit:.1f} B, {peak / 2**20:.2f} GB so far")
 
 
+def bighorn(path):
+    """Time first maps of real cells, each from a fresh fit."""
+    cells, formula = pd.read_csv(path), "forest ~ elev + I(elev**2) + slope + northness"
+    glm = sm.GLM.from_formula(formula, cells, family=PROBIT)
+    unit = min(seconds(sm.GLM(glm.endog, glm.exog, PROBIT).fit) for _ in range(5))
+    print(f"B = {unit:.2f} s")
+    few = cells.sample(2000, random_state=0)
+    for name, seen, use in [
+        ("100 rows from all", cells, lambda fit: fit.krige(cells[:100], n_jobs=1)),
+        (
+            "leave one out",
+            cells,
+            lambda fit: fit.cross_validate(method="loo", n_jobs=1),
+        ),
+        ("all from 2,000", few, lambda fit: fit.aggregate(cells, n_jobs=1)),
+    ]:
+        report(name, partial(use, sb.ibee(formula, seen, XY).fit(n_jobs=1)), unit)
+
+
 def main(case):
+    if case.endswith(".csv"):
+        return bighorn(case)
     cells = landscape(600 if case == "krige" else 1000)
-    probit = sm.families.Binomial(sm.families.links.Probit())
     exog = sm.add_constant(cells[["a"]])
-    unit = seconds(lambda: sm.GLM(cells["event"], exog, probit).fit())
+    unit = seconds(lambda: sm.GLM(cells["event"], exog, PROBIT).fit())
     print(f"B = {unit:.2f} s")
     seen = cells if case == "observed" else cells.sample(5000, random_state=0)
 

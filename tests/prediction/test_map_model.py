@@ -13,11 +13,11 @@ from scipy.spatial.distance import cdist
 
 import statsmodels_spatialbinary as sb
 from statsmodels_spatialbinary.prediction import likelihood, search
-from statsmodels_spatialbinary.prediction.likelihood import Likelihood, Precisions
+from statsmodels_spatialbinary.prediction.likelihood import Likelihood
 from statsmodels_spatialbinary.prediction.scales import Scales
 
 GAUSSIAN = sm.families.Gaussian()
-HELD = Precisions(1e12 * np.eye(2), 1e12 * np.eye(2))  # plain maximum likelihood
+HELD = 1e12 * np.eye(2)  # plain maximum likelihood
 
 
 def matern(points, scale):
@@ -45,7 +45,7 @@ def scored(fit, cluster, change, sills, prior=HELD):
 def test_the_score_of_gaussian_data_is_that_of_the_dense_likelihood(restricted):
     data, corr = scattered_data(60), sb.Exponential(sill=0.3, range=1)
     fit = sb.geocopula("level ~ a", data, XY, family=GAUSSIAN, corr=corr).fit("none")
-    prior = HELD._replace(change=np.zeros((2, 2))) if restricted else HELD
+    prior = np.zeros((2, 2)) if restricted else HELD
     sample, ranges, sills, score = scored(fit, False, [0.1, -0.2], [0.1, 0.05], prior)
 
     def log_likelihood(x):
