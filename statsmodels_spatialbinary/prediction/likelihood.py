@@ -12,7 +12,6 @@ ever thinner samples reach the longer scales. Each block has its exact likelihoo
 their sum loses some efficiency, but is not biased.
 """
 
-from copy import copy
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple, Protocol
@@ -25,19 +24,17 @@ from ..latent.margins import Continuous
 from ..latent.model import LatentModel
 from ..numerics import normal
 from ..numerics.linalg import definite_inverse
+from .blockwise import Blockwise, Solved
 from .individuals import Individuals
 from .kriging import LEAST_NOISE
 from .local import latent_slope
 from .nodes import Nodes
 from .partition import BLOCK, at_all_scales
 from .propagation import Cavity
-from .systems import cholesky
 
 _NODES, _MOST_NODES = 8000, 24_000  # in compact blocks: usually, and for rare outcomes
 _ENOUGH_EVENTS = 800
 _MOST_ENTRIES = 2**25  # of the components' matrices: 270 MB
-_MOST_SWEEPS = 20
-_TOLERANCE = 0.004  # in posterior standard deviations of F
 _DIFFERENCE = 1e-5
 
 
@@ -84,35 +81,13 @@ def _budget(model: LatentModel, y: Array, count: int, components: int) -> float:
     return min(wanted, _MOST_ENTRIES / (1.5 * components * BLOCK))
 
 
-def _inverse(covariance: Array, noise: Array) -> Array:
-    matrix = covariance.copy()
-    np.einsum("ii->i", matrix)[:] += noise
-    lower = linalg.lapack.dpotri(cholesky(matrix), lower=1, overwrite_c=1)[0]
-    inverse = lower + lower.T
-    np.einsum("ii->i", inverse)[:] /= 2
-    return inverse
-
-
-class _Solved(NamedTuple):
-    """
-    The mixed model of some ``individuals``: each block's C^-1, and by node the mean
-    pseudo-observation, its noise, its entry of a, and its cavity.
-    """
-
-    individuals: Individuals
-    inverses: list[Array]
-    value: Array
-    noise: Array
-    weights: Array
-    cavity: Cavity
-
-
 class Likelihood:
     """
     The likelihood of changes to the coefficients of ``design``, and of a `Family`.
 
-    ``share`` is the part of the nodes that lie in compact blocks. Each call of
-    `score` starts from the pseudo-observations of the call before.
+    ``share`` is the part of the nodes that lie in compact blocks. Each call of `score`
+    starts from the pseudo-observations of the call before, and sets ``explained``: the
+    share of the field's variance that the other nodes explain at a typical one.
     """
 
     def __init__(
@@ -124,10 +99,8 @@ class Likelihood:
         components = len(family.linearized(start).weights)
         first = np.unique(nodes.of_observation, return_index=True)[1]
         search = sites.snap(sites.hastened()[first])
-        blocks, self.compact = at_all_scales(
-            search,
-            _budget(model, y, len(nodes), components),
-        )
+        budget = _budget(model, y, len(nodes), components)
+        blocks, self.compact = at_all_scales(search, budget)
         edges = np.cumsum([0, *map(len, blocks)])
         self.blocks = [slice(a, b) for a, b in pairwise(edges)]
         self.share = edges[self.compact] / len(nodes)
@@ -135,70 +108,27 @@ class Likelihood:
         evidence = self.nodes.evidence
         self.eta, self.design = (x[evidence.observation] for x in (model.eta, design))
         self.in_compact = evidence.node < edges[self.compact]
-        self.individuals = Individuals(evidence, 1.0, model.margin.binary)
+        self.propagation = Blockwise(evidence, self.blocks, model.margin.binary)
         self._components: list[Array] = []
-        self._cavity = Cavity(np.zeros(len(self.nodes)), np.ones(len(self.nodes)))
-        self._eta, self.explained = self.eta, 1.0
+        self._whole_design, self._eta, self.explained = design, self.eta, 1.0
 
-    def _solve(self, inverses: list[Array]) -> _Solved:
-        precision, pull = self.individuals.natural()
-        value, noise = pull / precision, 1 / precision
-        weights = np.concatenate([c @ value[s] for c, s in zip(inverses, self.blocks)])
-        total = 1 / np.concatenate([c.diagonal() for c in inverses])
-        cavity = Cavity(value - weights * total, total - noise)
-        return _Solved(copy(self.individuals), inverses, value, noise, weights, cavity)
-
-    def _move(self, at: Linearized, eta: Array, slope: Array) -> None:
-        """Carry the pseudo-observations over to other parameters."""
-        model, individuals, evidence = self.model, self.individuals, self.nodes.evidence
+    def _propagate(self, at: Linearized, eta: Array, slope: Array) -> Solved:
+        """Return the fixed point of expectation propagation at these parameters."""
+        model, evidence = self.model, self.nodes.evidence
         lower, upper = model.margin.bounds(evidence.response, eta, model.dispersion)
-        individuals.evidence = replace(
-            evidence, lower=lower, upper=upper, noise=at.noise
-        )
-        individuals.prior_variance = 1 - at.noise
-        individuals.observed = individuals.observed - slope * (eta - self._eta)
-        # A lone binary response says more of its own bound than a stale cavity does.
-        kept = self.model.margin.binary and individuals.precision.any()
-        shifted = copy(individuals)
-        individuals.matched(self._cavity)
-        if kept:
-            individuals.retreat(shifted, individuals.crowded * 1.0)
+        evidence = replace(evidence, lower=lower, upper=upper, noise=at.noise)
+        self.propagation.move(evidence, slope * (eta - self._eta))
         self._eta = eta
+        covariances = [np.tensordot(at.weights, k, 1) for k in self._components]
+        return self.propagation.propagate(covariances)
 
-    def _propagate(self, covariances: list[Array]) -> _Solved:
-        """Bring each block's pseudo-observations near their fixed point."""
-        individuals, starts = self.individuals, [s.start for s in self.blocks]
-        sizes = np.diff([*starts, len(self.nodes)])
-        inverses, moving = [*covariances], np.ones(len(starts), dtype=bool)
-        step, last = np.ones(len(starts)), np.zeros(len(self.nodes))
-        for _ in range(_MOST_SWEEPS):
-            before = individuals.natural()
-            for k in np.flatnonzero(moving):
-                inverses[k] = _inverse(covariances[k], 1 / before[0, self.blocks[k]])
-            solved = self._solve(inverses)
-            precision, pull = individuals.matched(solved.cavity)[0] - before
-            mean = solved.value - solved.noise * solved.weights
-            variance = 1 / (
-                1 / np.maximum(solved.cavity.variance, 1e-12) + before[0] + precision
-            )
-            move = (pull - precision * mean) * np.sqrt(variance)
-            size = np.add.reduceat(move**2 + (precision * variance) ** 2, starts)
-            moving = size > _TOLERANCE**2 * sizes
-            # Whole steps oscillate in patches of one outcome. Aitken's rule damps them.
-            repeated = np.add.reduceat(move * last, starts)
-            repeated /= np.add.reduceat(last * last, starts) + 1e-300
-            step, last = np.clip(step / (1 - np.minimum(repeated, 0.5)), 0.2, 1), move
-            individuals.retreat(solved.individuals, np.repeat(step * moving, sizes))
-            if not moving.any():
-                break
-        self._cavity = solved.cavity
-        return solved
-
-    def _row_scores(self, eta: Array, cavity: Cavity) -> Array:
+    def _row_scores(
+        self, individuals: Individuals, eta: Array, cavity: Cavity
+    ) -> Array:
         """Differentiate each individual's predictive log likelihood in its eta."""
-        model, evidence = self.model, self.individuals.evidence
+        model, evidence = self.model, individuals.evidence
         margin, response = model.margin, evidence.response
-        centre = cavity.mean + self.individuals.shift
+        centre = cavity.mean + individuals.shift
         spread = np.sqrt(cavity.variance + evidence.noise)
 
         def log_likelihood(eta: Array) -> Array:
@@ -214,7 +144,7 @@ class Likelihood:
 
     def feasible(self, change: Array) -> bool:
         """Whether these coefficients give means that the margin can have."""
-        return self.model.margin.feasible(self.eta + self.design @ change)
+        return self.model.margin.feasible(self.model.eta + self._whole_design @ change)
 
     def score(self, change: Array, values: Array, ridge: Array) -> tuple[Array, Array]:
         """
@@ -231,10 +161,7 @@ class Likelihood:
             ]
         eta, response = self.eta + self.design @ change, self.nodes.evidence.response
         slope = latent_slope(margin, response, eta, model.dispersion)
-        self._move(at, eta, slope)
-        solved = self._propagate(
-            [np.tensordot(at.weights, k, 1) for k in self._components]
-        )
+        solved = self._propagate(at, eta, slope)
         self.explained = 1 - float(np.median(solved.cavity.variance)) / (1 - at.noise)
 
         # The coefficients and the noise act on each individual, given all the others.
@@ -242,7 +169,11 @@ class Likelihood:
         count = individuals.evidence.weight
         curvature = 1 / (own.variance + 1 / individuals.precision)
         residual = (individuals.observed - own.mean) * curvature
-        rows = residual * slope if margin.binary else self._row_scores(eta, own)
+        rows = (
+            residual * slope
+            if margin.binary
+            else self._row_scores(individuals, eta, own)
+        )
         of_change = (count * self.in_compact * rows) @ self.design
         of_noise = count @ (residual**2 - curvature) / 2 * at.noise_slopes
 
@@ -260,7 +191,7 @@ class Likelihood:
             information = information - np.outer(unit, unit) / unit[-1]
         return np.append(of_change, of_field + of_noise), information[:-1, :-1]
 
-    def _mean_information(self, solved: _Solved, design: Array) -> tuple[Array, Array]:
+    def _mean_information(self, solved: Solved, design: Array) -> tuple[Array, Array]:
         """Return X' C^-1 X over compact blocks, and C^-1 X by node; 0 in the others."""
         evidence, precision = solved.individuals.evidence, solved.individuals.precision
         means = evidence.total(design * precision[:, None]) * solved.noise[:, None]
@@ -271,7 +202,7 @@ class Likelihood:
         return scaled @ within + means.T @ weighted, weighted
 
     def _field_terms(
-        self, solved: _Solved, at: Linearized, weighted: Array, posterior: Array
+        self, solved: Solved, at: Linearized, weighted: Array, posterior: Array
     ) -> tuple[Array, Array]:
         """
         Return the score of the family's parameters, apart from the individuals' noise.

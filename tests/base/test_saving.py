@@ -149,6 +149,9 @@ def test_every_format_still_opens(path):
             np.testing.assert_allclose(
                 fit.krige(new)["mean"], record["krige"], rtol=1e-4
             )
+        if record.get("upper"):
+            upper = fit.krige(new, interval=0.9)["upper"]
+            np.testing.assert_allclose(upper, record["upper"], rtol=1e-3)
 
 
 def test_a_newer_format_is_refused(monkeypatch):

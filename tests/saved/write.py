@@ -33,6 +33,7 @@ def main():
     fits["weights"] = build("nngee", data, "a", weights="w").fit()
     fits["nested"] = build("pairwise_probit", data, "a", corr=nested).fit()
     fits["trials"] = sb.ibee("I(w * event) + I(w + 1 - w * event) ~ a", data, XY).fit()
+    fits["cluster"] = build("geocopula", data, "a", cluster_effect=True).fit()
     fits["stripped"] = build("ibee", data, right).fit()
     fits["stripped"].remove_data()
     records = {
@@ -44,6 +45,9 @@ def main():
             "krige": None
             if name == "stripped"
             else fit.krige(data[:5])["mean"].tolist(),
+            "upper": None
+            if name == "stripped"
+            else fit.krige(data[:5], interval=0.9)["upper"].tolist(),
         }
         for name, fit in fits.items()
     }
