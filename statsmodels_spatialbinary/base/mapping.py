@@ -1,7 +1,5 @@
 """From a sample and the table's estimate to the map's own model."""
 
-from dataclasses import replace
-
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import warn
@@ -10,7 +8,7 @@ from ..latent.correlation import Exponential
 from ..latent.margins import Margin
 from ..latent.model import LatentModel
 from ..prediction.fitting import MapModel, fit_map
-from ..prediction.sampling import sampling_tilt
+from ..prediction.sampling import with_tilt
 from .sample import Sample
 
 NOT_CONVERGED = (
@@ -21,8 +19,7 @@ NOT_CONVERGED = (
 
 def as_sampled(model: LatentModel, sample: Sample) -> LatentModel:
     """Add what the sampling weights say of how the observations were chosen."""
-    tilt = sampling_tilt(model, sample.y, sample.design, sample.weights)
-    return replace(model, tilt=tilt)
+    return with_tilt(model, sample.y, sample.design, sample.weights)
 
 
 def fit_to_sample(

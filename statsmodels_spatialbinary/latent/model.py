@@ -35,7 +35,8 @@ class LatentModel:
     The three have variances ``corr.sill``, ``cluster`` and the rest of 1. An
     observation with several ``trials`` counts events among individuals that differ
     in their own noise only. ``tilt`` is how far the sample favours high outcomes at
-    each observation; see `sampling_tilt`. Draws are of the population, and ignore it.
+    each observation, or any above ``split``; see `with_tilt`. Draws are of the
+    population, and ignore it.
     """
 
     sites: Sites
@@ -47,6 +48,7 @@ class LatentModel:
     cluster: float = 0.0
     trials: Array | None = None
     tilt: Array | None = None
+    split: float | None = None
 
     @property
     def nugget(self) -> float:
@@ -58,6 +60,14 @@ class LatentModel:
         if isinstance(self.margin, Bernoulli):
             return self.margin.threshold(eta)
         return np.zeros(len(eta))
+
+    def cut(self, eta: Array) -> Array | None:
+        """Return the latent values above which responses exceed any ``split``."""
+        if self.split is None:
+            return None
+        return self.margin.bounds(np.full(len(eta), self.split), eta, self.dispersion)[
+            1
+        ]
 
     def individuals(self, y: Array) -> tuple[Array, Array, Array]:
         """Return the observation, response and size of each set of like individuals."""

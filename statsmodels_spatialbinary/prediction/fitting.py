@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array
+from ..latent.margins import Count
 from ..latent.model import LatentModel
 from ..numerics.linalg import definite_inverse
 from .likelihood import Likelihood
@@ -20,6 +21,7 @@ from .search import search
 # The prior precision of the change in any one row's latent mean. The table is worth
 # more when it has seen rows that the blocks leave out.
 _RIDGE, _RIDGE_UNSEEN = 0.25, 8.0
+_BY_CHANCE = 1.25  # the variance that one map of a true model may well show
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,18 @@ class MapModel:
         return float(self.sills[k, -1])
 
 
+def _spread(model: LatentModel, y: Array) -> float:
+    """
+    Return the spread of the latent variables of counts, if it is clearly above 1.
+
+    The likelihood would otherwise take overdispersion for a lack of dependence.
+    """
+    if not isinstance(model.margin, Count) or model.tilt is not None:
+        return 1.0
+    z, explained = model.margin.normal_scores(y, model.eta, model.dispersion)
+    return float(np.sqrt(max(np.mean(z**2 + 1 - explained) / _BY_CHANCE, 1)))
+
+
 def fit_map(
     model: LatentModel, y: Array, design: Array, basis: Array, beta: Array
 ) -> MapModel:
@@ -63,7 +77,7 @@ def fit_map(
     family, margin = Scales(model.sites, model.cluster > 0), model.margin
     slope = latent_slope(margin, y, model.eta, model.dispersion)
     unit = 1 / np.sqrt(np.mean(slope**2))  # puts the coefficients on the latent scale
-    likelihood = Likelihood(model, y, design * unit, family)
+    likelihood = Likelihood(model, y, design * unit, family, _spread(model, y))
 
     # Weighted by leverage, the prior is as strong for a rare level as for a common one.
     latent = design * (unit * slope)[:, None]

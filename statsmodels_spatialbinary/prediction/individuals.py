@@ -22,6 +22,7 @@ from .propagation import LEAST_VARIANCE, Cavity
 
 _STEP = 0.7  # a crowd of equal individuals overshoots with whole steps
 _MOST_ROUNDS, _TOLERANCE = 60, 1e-5
+_LEAST_KEPT = 0.3  # of a response's information: keeps its pseudo-observation proper
 _MOST_LEARNED = 0.9  # of the cavity's variance, by one outcome of a selective sample
 
 
@@ -34,6 +35,12 @@ def _sampled_threshold(threshold: Array, tilt: Array) -> tuple[Array, Array]:
     before = normal.log_density(threshold) - log_p - log_q
     after = normal.log_density(moved) - log_rarer - special.log_expit(np.abs(log_odds))
     return moved, np.exp(before - after)
+
+
+def log_sampled(threshold: Array, tilt: Array) -> Array:
+    """Return the log chance of being sampled: exp(tilt) above a cut, and 1 below."""
+    above, below = special.log_ndtr(threshold), special.log_ndtr(-threshold)
+    return np.logaddexp(tilt + above, below)
 
 
 @dataclass(eq=False)
@@ -78,15 +85,27 @@ class Individuals:
             self.shift = (moved - threshold) * spread
             least = np.minimum(np.sqrt(variance / _MOST_LEARNED), spread)
             unit = np.maximum(spread / slope, least)
-        elif evidence.tilt is not None:  # tilting a normal law moves its mean
-            self.shift = evidence.tilt * spread**2
-        lower = (evidence.lower - self.shift - mean) / spread
+        elif evidence.tilt is not None and evidence.cut is None:
+            self.shift = evidence.tilt * spread**2  # tilting a normal moves its mean
+        shift = self.shift * (evidence.cut is None)
+        lower = (evidence.lower - shift - mean) / spread
         if evidence.continuous:
             centre, left, third = lower, 0 * lower, 0 * lower
         else:
-            upper = (evidence.upper - self.shift - mean) / spread
+            upper = (evidence.upper - shift - mean) / spread
             centre, left, third = normal.truncated_moments(lower, upper)
         learned = np.clip(1 - left, 1e-8, 1)
+        if evidence.tilt is not None and evidence.cut is not None:
+            # Take the slope and curvature of `log_sampled` from the response's own.
+            t = (mean - evidence.cut) / spread
+            ratio = normal.log_density(t) - log_sampled(t, evidence.tilt)
+            bias = np.expm1(evidence.tilt) * np.exp(ratio)
+            learned = np.clip(learned - bias * (t + bias), _LEAST_KEPT * learned, 1)
+            centre, third, self.shift = (
+                centre - bias,
+                0 * third,
+                bias * spread / learned,
+            )
         noise = unit**2 / learned - variance
         gain = unit / learned
         return mean + gain * centre, 1 / np.maximum(noise, 1e-9), third * gain**3

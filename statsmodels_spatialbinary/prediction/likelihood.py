@@ -25,7 +25,7 @@ from ..latent.model import LatentModel
 from ..numerics import normal
 from ..numerics.linalg import definite_inverse
 from .blockwise import Blockwise, Solved
-from .individuals import Individuals
+from .individuals import Individuals, log_sampled
 from .kriging import LEAST_NOISE
 from .local import latent_slope
 from .nodes import Nodes
@@ -85,15 +85,21 @@ class Likelihood:
     """
     The likelihood of changes to the coefficients of ``design``, and of a `Family`.
 
+    The latent variables are taken to have the standard deviation ``spread``.
     ``share`` is the part of the nodes that lie in compact blocks. Each call of `score`
     starts from the pseudo-observations of the call before, and sets ``explained``: the
     share of the field's variance that the other nodes explain at a typical one.
     """
 
     def __init__(
-        self, model: LatentModel, y: Array, design: Array, family: Family
+        self,
+        model: LatentModel,
+        y: Array,
+        design: Array,
+        family: Family,
+        spread: float = 1.0,
     ) -> None:
-        self.model, self.family = model, family
+        self.model, self.family, self.spread = model, family, spread
         nodes, sites = Nodes.of(model, y, LEAST_NOISE), model.sites
         start = family.parameters(np.zeros(family.size))[0]
         components = len(family.linearized(start).weights)
@@ -112,11 +118,21 @@ class Likelihood:
         self._components: list[Array] = []
         self._whole_design, self._eta, self.explained = design, self.eta, 1.0
 
+    def _bounds(self, eta: Array) -> Array:
+        model, response = self.model, self.nodes.evidence.response
+        bounds = model.margin.bounds(response, eta, model.dispersion)
+        return np.array(bounds) / self.spread
+
+    def _cut(self, eta: Array) -> Array | None:
+        cut = self.model.cut(eta)
+        return None if cut is None else cut / self.spread
+
     def _propagate(self, at: Linearized, eta: Array, slope: Array) -> Solved:
         """Return the fixed point of expectation propagation at these parameters."""
-        model, evidence = self.model, self.nodes.evidence
-        lower, upper = model.margin.bounds(evidence.response, eta, model.dispersion)
+        evidence = self.nodes.evidence
+        lower, upper = self._bounds(eta)
         evidence = replace(evidence, lower=lower, upper=upper, noise=at.noise)
+        evidence = replace(evidence, cut=self._cut(eta))
         self.propagation.move(evidence, slope * (eta - self._eta))
         self._eta = eta
         covariances = [np.tensordot(at.weights, k, 1) for k in self._components]
@@ -128,16 +144,20 @@ class Likelihood:
         """Differentiate each individual's predictive log likelihood in its eta."""
         model, evidence = self.model, individuals.evidence
         margin, response = model.margin, evidence.response
-        centre = cavity.mean + individuals.shift
+        centre = cavity.mean + individuals.shift * (evidence.cut is None)
         spread = np.sqrt(cavity.variance + evidence.noise)
 
         def log_likelihood(eta: Array) -> Array:
-            lower, upper = margin.bounds(response, eta, model.dispersion)
+            (lower, upper), cut = self._bounds(eta), self._cut(eta)
             z = (lower - centre) / spread
-            if not isinstance(margin, Continuous):
-                return normal.log_interval(z, (upper - centre) / spread)
-            density = margin.log_density(response, margin.mean(eta), model.dispersion)
-            return density + (lower**2 - z**2) / 2
+            if isinstance(margin, Continuous):
+                own = margin.log_density(response, margin.mean(eta), model.dispersion)
+                own += (lower**2 - z**2) / 2
+            else:
+                own = normal.log_interval(z, (upper - centre) / spread)
+            if cut is None or evidence.tilt is None:
+                return own
+            return own - log_sampled((centre - cut) / spread, evidence.tilt)
 
         step = _DIFFERENCE / latent_slope(margin, response, eta, model.dispersion)
         return (log_likelihood(eta + step) - log_likelihood(eta - step)) / (2 * step)
@@ -160,7 +180,7 @@ class Likelihood:
                 family.components(values, places[s]) for s in self.blocks
             ]
         eta, response = self.eta + self.design @ change, self.nodes.evidence.response
-        slope = latent_slope(margin, response, eta, model.dispersion)
+        slope = latent_slope(margin, response, eta, model.dispersion) / self.spread
         solved = self._propagate(at, eta, slope)
         self.explained = 1 - float(np.median(solved.cavity.variance)) / (1 - at.noise)
 

@@ -47,7 +47,7 @@ class Evidence:
 
     A node's rows are consecutive. Each stands for ``weight`` individuals of one
     ``observation``, which share a ``response``. For continuous responses the bounds
-    coincide. ``tilt`` is as in `LatentModel`.
+    coincide. ``tilt`` and ``cut`` are as in `LatentModel`.
     """
 
     lower: Array
@@ -59,6 +59,7 @@ class Evidence:
     observation: Array
     response: Array
     tilt: Array | None
+    cut: Array | None
 
     @cached_property
     def node(self) -> Array:
@@ -84,7 +85,7 @@ class Evidence:
         """Return the evidence of some nodes."""
         run, place = expand(self.counts[nodes])
         rows = self.first[nodes][run] + place
-        by_row = "lower", "upper", "weight", "observation", "response", "tilt"
+        by_row = "lower", "upper", "weight", "observation", "response", "tilt", "cut"
         taken = {k: x[rows] for k in by_row if (x := getattr(self, k)) is not None}
         return replace(self, counts=self.counts[nodes], **taken)
 
@@ -166,6 +167,7 @@ class Nodes:
             row,
             response,
             None if model.tilt is None else model.tilt[row],
+            model.cut(model.eta[row]),
         )
         points = sites.points[first]
         search = sites.snap(isometric(model.corr, points))

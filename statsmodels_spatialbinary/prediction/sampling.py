@@ -7,9 +7,12 @@ among neighbouring observations, as
 
     log E(w) = level(place) + x'b - tilt(place, x) outcome,
 
-where the outcome is 0 or 1 for binary data, and the normal score for others. In a
-case-control sample, the tilt is the log of the ratio of the two sampling rates.
+where the outcome is 0 or 1 for binary data. In a case-control sample, the tilt is the
+log of the ratio of the two sampling rates. For other data the outcome is the normal
+score, or whether the response is above some split, whichever the weights follow better.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +25,7 @@ from ..numerics.parallel import slices
 
 _NEIGHBORS = 12  # locations that are taken to share the level of the weights
 _DISTRICT = 40  # locations from which a tilt of their own is estimated
+_SEARCHED = 10.0  # a chi-square that the best split of random weights seldom reaches
 _ROUNDS = 8
 _LARGEST_RESIDUAL = 3.0  # in logs: one odd weight must not decide the tilt
 
@@ -54,15 +58,60 @@ def _log_linear_fit(design: Array, log_w: Array, count: Array) -> tuple[Array, A
     return b, log_w - design @ b
 
 
-def sampling_tilt(
+def _outcome(model: LatentModel, y: Array, log_w: Array) -> tuple[Array, float | None]:
+    """Return the outcome of counts or measurements, and its split if it has one."""
+    score = model.margin.normal_scores(y, model.eta, model.dispersion)[0]
+    values, level, sizes = np.unique(y, return_inverse=True, return_counts=True)
+    below, log_w = np.cumsum(sizes)[:-1], log_w - log_w.mean()
+    # The sums of squares that each split explains, and that the score does.
+    by_split = np.cumsum(np.bincount(level, log_w))[:-1] ** 2
+    by_split *= len(y) / (below * (len(y) - below))
+    by_score = (log_w @ score) ** 2 / (len(y) * score.var() + 1e-300)
+    # The best of many splits explains a little of any weights.
+    if by_split.max(initial=0) <= by_score + _SEARCHED * log_w.var():
+        return score, None
+    split = float(values[by_split.argmax()])
+    return (y > split) * 1.0, split
+
+
+def _shrunk(score: Array, information: Array, chance: Array) -> Array:
+    """
+    Return slopes, score / information, shrunk by their reliability.
+
+    ``chance`` is the variance of each score if the true slopes are all zero.
+    """
+    between = np.sum(score**2 - chance) / (information @ information + 1e-300)
+    between, noise = max(between, 0.0), chance.sum() / (information.sum() + 1e-300)
+    return between * score / (between * information + noise + 1e-300)
+
+
+def _within_places(by_place: sparse.csr_array, place: Array, columns: Array) -> Array:
+    """
+    Return the slopes that are left where weights differ within a place.
+
+    The columns are the outcome, the log weight, and that less its fitted trend.
+    """
+    size = by_place @ np.ones(len(place))
+    centred = columns - (by_place @ columns / size[:, None])[place]
+    outcome, log_w, left = centred.T
+    outcome = outcome * (by_place @ log_w**2 > 1e-12)[place]
+    information, score = by_place @ outcome**2, by_place @ (outcome * left)
+    used = information > 1e-12
+    if (spare := np.sum(size[used] - 2)) <= 0:
+        return np.zeros(len(size))
+    squares = (by_place @ left**2)[used] - score[used] ** 2 / information[used]
+    return _shrunk(score, information, information * max(squares.sum(), 0) / spare)
+
+
+def with_tilt(
     model: LatentModel, y: Array, design: Array, weights: Array | None
-) -> Array | None:
-    """Return each observation's tilt, or None if the weights are all equal."""
+) -> LatentModel:
+    """Return the model with each observation's tilt, unless all weights are equal."""
     if weights is None or np.ptp(np.log(weights)) < 1e-9:
-        return None
-    sites, (row, response, count) = model.sites, model.individuals(y)
+        return model
+    sites, (row, response, count), split = model.sites, model.individuals(y), None
     if not model.margin.binary:
-        response = model.margin.normal_scores(y, model.eta, model.dispersion)[0]
+        response, split = _outcome(model, y, np.log(weights))
     tree = cKDTree(sites.snap(sites.points[sites.first]))
     place = sites.location[row]
     by_place = summing_matrix(place, tree.n) * count
@@ -77,15 +126,14 @@ def sampling_tilt(
     log_w, values[:, 0] = values[:, 0].copy(), 1
     b, residual = _log_linear_fit(values, log_w, count)
 
-    # What is left of the weights may follow the outcome in some districts. Each one's
-    # slope is shrunk by its reliability, which is nil if the slopes vary by chance.
+    # What is left of the weights may follow the outcome in some districts, and then in
+    # single places, as when cases and controls are matched by village.
     outcome, wide = values[:, x.shape[1]], _nearby(tree, _DISTRICT)
     residual -= np.average(residual, weights=count)
-    terms = np.column_stack([outcome**2, outcome * residual])
-    information, score = (wide @ (by_place @ terms)).T
-    chance = wide @ ((by_place @ terms[:, 1]) ** 2)
-    between = np.sum(score**2 - chance) / (information @ information + 1e-300)
-    noise = chance.sum() / (information.sum() + 1e-300)
-    between = max(between, 0.0)
-    local = between * score / (between * information + noise + 1e-300)
-    return -(x @ b[x.shape[1] :] + local[sites.location])
+    information, score = by_place @ outcome**2, by_place @ (outcome * residual)
+    local = _shrunk(wide @ score, wide @ information, wide @ score**2)
+    slope = x @ b[x.shape[1] :] + local[sites.location]
+    log_w = np.log(weights)[row]
+    left = log_w - (x[:, 1:] @ b[1 : x.shape[1]])[row] - slope[row] * response
+    local = _within_places(by_place, place, np.column_stack([response, log_w, left]))
+    return replace(model, tilt=-(slope + local[sites.location]), split=split)

@@ -24,22 +24,22 @@ from .likelihood import Linearized
 
 SMOOTHNESS = 1.5
 _SHORTEST, _LONGEST = 1 / 4, 0.7  # of the spacing of sites, and of the region
-_MOST_RUNGS = 13
+_DOUBLED, _SPREAD_OUT = 11, 4  # scales a doubling apart, and at most so many beyond
 _WHOLE_SURVEY = 100.0  # regions: the range that stands for a shock to every site
 _RENEWED = 1 / 3  # of the gap between surveys: a memory that leaves 5% by the next
 _LEAST_NOISE = 5e-4  # leaves a repeated site's rows free to differ
 
 # The prior was chosen for the coverage of intervals in small simulated surveys. The
 # total sill has Kumaraswamy's distribution function 1 - (1 - s^a)^b. Its median is
-# 0.11, and its tails reach from the sills of rare diseases to those of classified maps.
-_A, _B = 0.35, 1.1
+# 0.12, and its tails reach from the sills of rare diseases to those of classified maps.
+_A, _B = 0.31, 0.95
 # Its split is the softmax of normal logs, whose mean is level over the middle scales.
 # It falls by _RISE for each halving of the range below _KNEE times the region, or below
 # _LAST_KNEE spacings, and by _FALL for each of the last two doublings.
-_KNEE, _LAST_KNEE, _RISE, _FALL = 0.04, 5.5, 1.0, 0.5
+_KNEE, _LAST_KNEE, _RISE, _FALL = 0.025, 5.5, 1.2, 0.8
 # About that mean they vary smoothly, so that the scales which data can measure guide
 # those below the spacing: as a Matern process over doublings, and in their slope.
-_SD, _DOUBLINGS, _SLOPE_SD = 3.5, 3.0, 1.0
+_SD, _DOUBLINGS, _SLOPE_SD = 2.5, 3.0, 0.6
 _CLUSTER_ODDS, _SHOCK_ODDS = 0.3, 0.15  # against the sum of the scales
 _OTHER_SD, _INTERACTION_SD = 1.5, 1.0  # of clusters and memories; of memory by scale
 _STEP = 1e-4  # of finite differences
@@ -94,7 +94,10 @@ class Scales:
         sites, memories = self.sites, _memories(self.sites.clock)
         region = float(sites.extent.max())
         top = max(int(np.log2(_LONGEST * region / sites.spacing) + 1e-6), 0)
-        powers = np.arange(np.log2(_SHORTEST), top + 1)[-_MOST_RUNGS:]
+        powers = np.arange(np.log2(_SHORTEST), top + 1)
+        if len(powers) > _DOUBLED + _SPREAD_OUT:  # as for plots that lie far apart
+            beyond = np.linspace(powers[_DOUBLED], top, _SPREAD_OUT).round()
+            powers = np.append(powers[:_DOUBLED], beyond)
         parts = [(sites.spacing * 2**k, m) for k in powers for m in memories]
         # A shock that lasts is the intercept, unless there are replicates.
         replicated = sites.sheets is not None and sites.sheets.replicated

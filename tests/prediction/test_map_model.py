@@ -245,3 +245,28 @@ def test_rates_of_counts_warn_of_unlike_exposures(recwarn):
     for use in (fit.krige, fit.simulate_at, fit.aggregate):
         with pytest.warns(sb.DataWarning, match="exposure.*successes and failures"):
             use(data[:3].assign(e=1000))
+
+
+def test_plots_far_apart_keep_their_fine_scales():
+    one, other = scattered_data(150), scattered_data(150, seed=1)
+    maps = [
+        build("iee", pd.concat([one, other.assign(x=other["x"] + gap)]))
+        .fit("none")
+        .krige(one)["mean"]
+        for gap in (1e3, 1e7)
+    ]
+    np.testing.assert_allclose(*maps, atol=0.03)
+
+
+def test_overdispersed_counts_do_not_hide_their_field():
+    data = scattered_data(300, sill=0.7, scale=3)
+    z = (data["level"] - 2.8 - 0.6 * data["a"] - 0.4 * data["b"]).to_numpy()
+    data["k"] = stats.nbinom.ppf(special.ndtr(z), 1, 1 / 16)
+    fit = sb.geocopula("k ~ 1", data, XY, family=sm.families.Poisson()).fit("none")
+    assert fit.latent_corr(0.5) == pytest.approx(0.7 * np.exp(-0.5 / 3), abs=0.2)
+
+
+def test_a_trend_in_the_coordinates_converges(recwarn):
+    fit = build("iee", village_data(90, 8, scale=4), "x * y + I(x**2) + I(y**2)")
+    fit.fit("none").krige()
+    assert not [w for w in recwarn if "converge" in str(w.message)]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import BINARY, XY, build, grid
-from scipy import special
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import statsmodels_spatialbinary as sb
@@ -108,3 +108,23 @@ def test_counts_with_weights_equal_their_individuals():
     assert people.krige(cells)["mean"].mean() == pytest.approx(
         ALL["event"].mean(), abs=0.025
     )
+
+
+def test_counts_sampled_by_presence_keep_their_mean():
+    z = ALL["z"] - 0.4 * ALL["a"] + 1
+    data = ALL.assign(k=stats.poisson.ppf(special.ndtr(z), 0.3))
+    seen = sampled(np.where(data["k"] > 0, 0.6, 0.1), data)
+    family = sm.families.Poisson()
+    fit = sb.geocopula("k ~ 1", seen, XY, family=family, weights="w").fit("none")
+    assert fit.krige(data)["mean"].mean() == pytest.approx(data["k"].mean(), rel=0.15)
+
+
+def test_rates_of_sampling_may_differ_by_village():
+    rng, villages = np.random.default_rng(0), ALL.sample(40, random_state=0)
+    people = villages.loc[villages.index.repeat(300)].assign(
+        ratio=lambda d: 2 ** (d["y"] % 4)
+    )
+    people["event"] = rng.binomial(1, people["p"])
+    seen = sampled(np.where(people["event"], 1, 1 / people["ratio"]), people)
+    fit = build("iee", seen, "a", weights="w").fit("none")
+    assert (fit.krige(villages)["mean"] - villages["p"]).abs().mean() < 0.02

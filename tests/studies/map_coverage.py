@@ -49,7 +49,7 @@ DESIGNS = {
 
 def one(design, seed):
     count, people, covariance, model = DESIGNS[design]
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([1, seed])
     cells = np.indices((18, 18)).reshape(2, -1).T
     points = np.vstack([rng.uniform(0, 100, (count, 2)), (cells + 0.5) * 100 / 18])
     matrix = covariance(cdist(points, points)) + 1e-9 * np.eye(len(points))
