@@ -87,17 +87,17 @@ def _shrunk(score: Array, information: Array, chance: Array) -> Array:
 
 def _within_places(by_place: sparse.csr_array, place: Array, columns: Array) -> Array:
     """
-    Return the slopes that are left where weights differ within a place.
+    Return the slopes that are left within places, if any weights differ there.
 
     The columns are the outcome, the log weight, and that less its fitted trend.
     """
     size = by_place @ np.ones(len(place))
     centred = columns - (by_place @ columns / size[:, None])[place]
     outcome, log_w, left = centred.T
-    outcome = outcome * (by_place @ log_w**2 > 1e-12)[place]
     information, score = by_place @ outcome**2, by_place @ (outcome * left)
     used = information > 1e-12
-    if (spare := np.sum(size[used] - 2)) <= 0:
+    spare = np.sum(size[used] - 2)
+    if spare <= 0 or np.abs(log_w).max() < 1e-9:  # whole places were sampled
         return np.zeros(len(size))
     squares = (by_place @ left**2)[used] - score[used] ** 2 / information[used]
     return _shrunk(score, information, information * max(squares.sum(), 0) / spare)
