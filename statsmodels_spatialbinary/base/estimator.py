@@ -19,14 +19,14 @@ from ..latent.margins import Margin
 from ..latent.model import LatentModel
 from ..latent.nested import parts_of
 from ..latent.parameters import Parameter, natural_slopes, to_internal, to_natural
-from ..latent.residuals import Residuals
+from ..latent.residuals import Residuals, Selection
 from ..latent.timed import in_space, in_time
 from ..prediction.fitting import MapModel
 from ..prediction.scales import Scale, as_correlation
 from ..space.pairing import PairRule, find_pairs, on_lattice
 from ..space.pairs import Pairs
 from .independence import fit_independent
-from .mapping import fit_to_sample
+from .mapping import fit_to_sample, sampled_by_response, without_field
 from .sample import Sample
 
 # With far pairs added, these reach the longer parts of a Nested model on a lattice.
@@ -122,19 +122,26 @@ class Estimator(ABC):
     def equations(self, estimate: Estimate) -> Equations:
         """Return the estimating function at an estimate."""
 
-    def residuals_at(self, estimate: Estimate) -> Residuals:
-        """Return the residuals on the latent scale."""
-        sample, dispersion = self.sample, self.dispersion(estimate.dep_params)
-        data = sample.y, self.eta(estimate), sample.design, dispersion
-        return Residuals.of(self.margin, *data, sample.trials, sample.weights)
+    def as_sampled(self, estimate: Estimate) -> LatentModel:
+        """Return the margins at an estimate, with what the weights say of sampling."""
+        beta = estimate.params[: len(self.sample.basis)]
+        return without_field(self.sample, self.margin, beta, estimate.dep_params)
 
     def surrounded(self, estimate: Estimate) -> Equations:
         """Return `equations`, with what the default errors need besides."""
         equations, sample = self.equations(estimate), self.sample
-        groups = sample.groups, estimate.dep_params.get("cluster", 0.0)
-        residuals = self.residuals_at(estimate)
-        events = (sample.y.sum(), sample.mass.sum()) if self.margin.binary else None
-        equations.surroundings = Surroundings(residuals, sample.names, events, *groups)
+        model, weights, selection = self.as_sampled(estimate), sample.weights, None
+        if model.tilt is not None and weights is not None:
+            selection = Selection.of(model, sample.y, weights)
+        data = sample.y, model.eta, sample.design, model.dispersion, sample.trials
+        equations.surroundings = Surroundings(
+            Residuals.of(self.margin, *data, weights, selection),
+            sample.names,
+            (sample.y.sum(), sample.mass.sum()) if self.margin.binary else None,
+            sample.groups,
+            estimate.dep_params.get("cluster", 0.0),
+            sampled_by_response(sample, model),
+        )
         return equations
 
     def refit(self, estimate: Estimate, y: Array) -> Array | None:

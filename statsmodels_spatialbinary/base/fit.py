@@ -179,6 +179,12 @@ def covariance_of(
 ) -> Covariance:
     """Return the covariance of an estimate's natural parameters."""
     equations = estimator.surrounded(estimate)
+    if options.cov_type in SIMULATED and equations.surroundings.by_response:
+        raise ValueError(
+            f'cov_type="{options.cov_type}" simulates responses under fixed weights, '
+            "but these weights depend on the response, as in a case-control sample. "
+            'Use the default, cov_type="window".'
+        )
     if estimate.all_scales and options.cov_type in SIMULATED:
         equations.make_latent = partial(estimator.predictive, estimate)
     scale, refit = estimator.scale(estimate.params), partial(estimator.refit, estimate)

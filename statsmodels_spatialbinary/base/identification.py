@@ -37,7 +37,7 @@ def absurd_errors(estimator: Estimator, estimate: Estimate, cov: Array) -> list[
     if not estimator.margin.continuous:
         wide = ~(errors[:p] < _ABSURD * np.linalg.norm(sample.basis, axis=1))
     if wide.any():  # unless rows far out in a tail have stretched the regressor
-        residuals = estimator.residuals_at(estimate)
+        residuals = estimator.surrounded(estimate).surroundings.residuals
         design, load = residuals.design, residuals.load
         inverse = definite_inverse((design.T * load) @ design / load.sum())
         unit = np.sqrt(np.diag(sample.basis @ inverse @ sample.basis.T))

@@ -1,32 +1,47 @@
 """From a sample and the table's estimate to the map's own model."""
 
+from dataclasses import replace
+
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._checks import warn
+from .._checks import DataWarning, warn
 from .._typing import Array
 from ..latent.correlation import Exponential
 from ..latent.margins import Margin
 from ..latent.model import LatentModel
 from ..prediction.fitting import MapModel, fit_map
-from ..prediction.sampling import with_tilt
+from ..prediction.sampling import (
+    MATERIAL_TILT,
+    beyond_chance,
+    estimate_tilt,
+    favoured_outcome,
+)
 from .sample import Sample
 
 NOT_CONVERGED = (
     "The fit of the map's model did not converge, so maps and simulations may be poor. "
     "Check the family and the formula, or give corr."
 )
+_UNEVEN_TILT = 0.5  # in logs: sampling rates whose ratio differs threefold by place
 
 
 def as_sampled(model: LatentModel, sample: Sample) -> LatentModel:
     """Add what the sampling weights say of how the observations were chosen."""
-    return with_tilt(model, sample.y, sample.design, sample.weights)
+    if (weights := sample.unequal_weights) is None:
+        return model
+    if model.margin.binary:
+        return replace(model, tilt=sample.event_tilt)
+    outcome, split = favoured_outcome(model, sample.y, np.log(weights))
+    tilt = estimate_tilt(sample.sites, outcome, None, sample.design, weights)
+    return replace(model, tilt=tilt, split=split)
 
 
-def fit_to_sample(
+def without_field(
     sample: Sample, margin: Margin, beta: Array, dep_params: dict[str, float]
-) -> MapModel:
-    """Fit the map, with the dispersion and any cluster effect of ``dep_params``."""
-    start = LatentModel(
+) -> LatentModel:
+    """Return the law of the observations, as sampled, with no spatial field."""
+    model = LatentModel(
         sample.sites,
         Exponential(sill=0.0, range=sample.sites.spacing),
         margin,
@@ -36,7 +51,51 @@ def fit_to_sample(
         0.5 * ("cluster" in dep_params),
         sample.trials,
     )
-    start = as_sampled(start, sample)
+    return as_sampled(model, sample)
+
+
+def sampled_by_response(sample: Sample, model: LatentModel) -> bool:
+    """Whether the weights clearly depend on the response, given place and terms."""
+    if model.tilt is None or sample.weights is None:
+        return False
+    high = sample.y if model.margin.binary else None
+    if model.split is not None:
+        high = sample.y > model.split
+    terms = sample.design.shape[1]
+    return beyond_chance(model.tilt, sample.weights, high, sample.mass, terms)
+
+
+def _sampling_warnings(sample: Sample, tilt: Array) -> list[str]:
+    """Name the designs by response that the map's model follows only roughly."""
+    found, mixed = [], (sample.y > 0) & (sample.y < sample.mass)
+    # One weight for both outcomes of a row means that the row was sampled whole.
+    counted = sample.trials is not None and mixed.any()
+    if counted and np.median(np.abs(tilt[mixed])) > MATERIAL_TILT:
+        found.append(
+            "The weights depend on the counts of whole rows, but maps take each trial "
+            "to be sampled by its own outcome, and so stay biased toward the counts "
+            "that were favoured. The table, predict and effects are right. For a map, "
+            "fit whether there is any event, or the count with geocopula."
+        )
+    explained = sample.design @ (tilt @ sample.design / len(tilt))
+    if np.std(tilt - explained) > _UNEVEN_TILT:
+        found.append(
+            "How far the sample favours some responses differs from place to place. "
+            "Maps estimate that from the weights, so they may be biased there, with "
+            "intervals too short. If the rates were set by stratum, add the strata to "
+            "the formula."
+        )
+    return found
+
+
+def fit_to_sample(
+    sample: Sample, margin: Margin, beta: Array, dep_params: dict[str, float]
+) -> MapModel:
+    """Fit the map, with the dispersion and any cluster effect of ``dep_params``."""
+    start = without_field(sample, margin, beta, dep_params)
+    if start.tilt is not None and sampled_by_response(sample, start):
+        for message in _sampling_warnings(sample, start.tilt):
+            warn(message, DataWarning)
     found = fit_map(start, sample.y, sample.design, sample.basis, beta)
     if not found.converged:
         warn(NOT_CONVERGED, ConvergenceWarning)

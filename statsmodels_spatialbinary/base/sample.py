@@ -1,6 +1,7 @@
 """The data as estimators see them: sorted by place, with orthonormal regressors."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import linalg
 from .._typing import Array
 from ..inputs.arrays import Inputs
 from ..numerics.ragged import label_rows, run_starts
+from ..prediction.sampling import estimate_tilt
 from ..space.blocks import Blocks
-from ..space.sites import Sites, layered, locate
+from ..space.sites import Sites, aligned, layered, locate
 
 _COLLINEAR = 1e-9  # a smaller pivot leaves under seven digits
 
@@ -80,6 +82,19 @@ class Sample:
     def clusters(self) -> Array:
         """The user's groups, or else the distinct locations."""
         return self.sites.location if self.groups is None else self.groups
+
+    @cached_property
+    def unequal_weights(self) -> Array | None:
+        """The weights, unless they are all the same."""
+        weights = self.weights
+        return None if weights is None or np.ptp(np.log(weights)) < 1e-9 else weights
+
+    @cached_property
+    def event_tilt(self) -> Array | None:
+        """For binary responses, the log of how much likelier an event was sampled."""
+        if (weights := self.unequal_weights) is None:
+            return None
+        return estimate_tilt(self.sites, self.y, self.trials, self.design, weights)
 
     @property
     def mass(self) -> Array:
@@ -152,10 +167,15 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
     last = [inputs.y] if inputs.trials is None else [inputs.trials, inputs.y]
     replicate = inputs.replicates
     sheets = [x for x in (replicate, inputs.time) if x is not None]
-    sites, order = locate(inputs.coords, inputs.lonlat, [*sheets, *traits, *last])
+    coords, shifts = inputs.coords, None
+    if replicate is not None and not inputs.lonlat:
+        coords, shifts = aligned(coords, replicate)
+    sites, order = locate(coords, inputs.lonlat, [*sheets, *traits, *last])
     if sheets:
-        both = (None if x is None else x[order] for x in (inputs.time, replicate))
-        sites = layered(sites, *both)
+        time, label = (
+            None if x is None else x[order] for x in (inputs.time, replicate)
+        )
+        sites = layered(sites, time, label, shifts)
     starts = np.ones(n, dtype=bool)
     if sites.repeated:
         starts = run_starts(sites.location, *(trait[order] for trait in traits))

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.genmod import families
 
 from .._checks import DataWarning, warn
@@ -138,7 +139,7 @@ def _pack(value: Any) -> tuple[str, Any]:
         return "correlation", (type(value).__name__, values)
     if isinstance(value, families.Family) and _is_named(value, families):
         link = value.link
-        if _is_named(link, families.links) and type(link).__name__ != "CDFLink":
+        if _is_named(link, families.links) and _has_own_distribution(link):
             numbers = {
                 k: _item(v) for k, v in vars(link).items() if isinstance(v, _SCALARS)
             }
@@ -149,6 +150,14 @@ def _pack(value: Any) -> tuple[str, Any]:
                 _item(vars(value).get("alpha")),
             )
     return "compiled", (usercode.dumps(value), usercode.PYTHON)
+
+
+def _has_own_distribution(link: Any) -> bool:
+    """Whether a link has the ``dbn``, if any, that its class would give it."""
+    if not hasattr(link, "dbn"):
+        return True
+    usual = stats.cauchy if isinstance(link, families.links.Cauchy) else stats.norm
+    return type(link.dbn) is type(usual)
 
 
 def _unpack_family(

@@ -130,6 +130,6 @@ def ratio_test(fit: Fit, restricted: object) -> tuple[float, float, float]:
     best = _maximum(fit)
     ratio = 2 * (_value(best) - _value(_maximum(small, with_covariance=False)))
     sensitivity = constraints @ _sensitivity(best) @ constraints.T
-    variance = constraints @ best.covariance.matrix @ constraints.T
+    variance = best.covariance.joint(constraints).cov
     df = _ratio_df(best, constraints, sensitivity, variance)
     return adjusted_ratio(ratio, sensitivity, variance, df)

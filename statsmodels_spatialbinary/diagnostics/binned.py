@@ -51,7 +51,8 @@ class BinnedPairs:
     A bounded sample of pairs, each with its bin.
 
     Repeated sites have a bin of their own, at distance 0. ``weight`` counts the
-    pairs of individuals, and ``table`` describes the bins that are not empty.
+    pairs of individuals, each by the product of any two sampling weights. ``table``
+    describes the bins that are not empty.
     """
 
     i: Array
@@ -71,6 +72,7 @@ class BinnedPairs:
         trials: Array | None = None,
         reach: float | None = None,
         most: int = MOST_PAIRS,
+        weights: Array | None = None,
     ) -> "BinnedPairs":
         """Bin the pairs; ``reach`` is how far dependence is thought to extend."""
         edges = _edges(sites, max_dist, bins, reach)
@@ -106,9 +108,12 @@ class BinnedPairs:
             weight = trials[i] * np.where(i == j, (trials[j] - 1) / 2, trials[j])
         counts = np.bincount(label, weight)
         used = np.flatnonzero(counts)
+        if weights is not None:
+            weight = weight * weights[i] * weights[j]
+        distances, totals = (np.bincount(label, x) for x in (weight * distance, weight))
         table = pd.DataFrame(
             {
-                "distance": np.bincount(label, weight * distance)[used] / counts[used],
+                "distance": distances[used] / totals[used],
                 "npairs": counts[used].astype(np.int64),
             }
         )
@@ -134,9 +139,20 @@ class BinnedPairs:
         lag = (sites.points.take(self.j, axis=0) - sites.points.take(self.i, axis=0)).T
         return corr.sill * self.mean(shape_at(corr, lag))
 
-    def products(self, sums: Array, squares: Array) -> Array:
-        """Sum e e' over pairs of individuals, from each site's sums of e and e^2."""
-        product = sums[self.i] * sums[self.j]
+    def products(
+        self, sums: Array, squares: Array, others: Array | None = None
+    ) -> Array:
+        """
+        Sum e e' over pairs of individuals, from each site's sums of e and e^2.
+
+        With ``others``, the sums of f, it is (e f' + f e') / 2; ``squares`` has e f.
+        """
+        if others is None:
+            product = sums[self.i] * sums[self.j]
+        else:
+            product = (
+                sums[self.i] * others[self.j] + others[self.i] * sums[self.j]
+            ) / 2
         if self.trials is not None:
             product = np.where(
                 self.i == self.j, (product - squares[self.i]) / 2, product

@@ -32,13 +32,6 @@ def cross_ratio_covariance(p: Array, q: Array, log_ratio: Array) -> Array:
     return plackett.cell(p, q, np.exp(np.clip(log_ratio, -100, 100)))[0] - p * q
 
 
-def squared_residuals(y: Array, mean: Array, trials: Array | None) -> Array:
-    """Return each observation's sum of its individuals' squared residuals."""
-    if trials is None:
-        return (y - mean) ** 2
-    return y * (1 - mean) ** 2 + (trials - y) * mean**2
-
-
 @dataclass(frozen=True, eq=False)
 class Curves:
     """
@@ -46,12 +39,15 @@ class Curves:
 
     For binary responses, pairs are also classed by their two means, as in Oman et
     al. A bin's association is the one that reproduces its summed residual products.
+    ``weights`` are the sampling weights of each row's events, and of its non-events;
+    other kinds of response have only the first.
     """
 
     pairs: BinnedPairs
     margin: Margin
     eta: Array
     dispersion: float
+    weights: tuple[Array | float, Array | float] = (1.0, 1.0)
 
     @cached_property
     def mean(self) -> Array:
@@ -73,10 +69,9 @@ class Curves:
         kind = ((angle - angle.min()) / (np.ptp(angle) + 1e-6) * _CLASSES).astype(
             np.intp
         )
-        sizes = np.bincount(kind, self._mass, _CLASSES)
-        means = np.bincount(kind, self._mass * self.mean, _CLASSES) / np.maximum(
-            sizes, 1
-        )
+        mass = self._mass * self.weights[0]
+        sizes = np.bincount(kind, mass, _CLASSES)
+        means = np.bincount(kind, mass * self.mean, _CLASSES) / (sizes + 1e-300)
         cell = (pairs.label * _CLASSES + kind[pairs.i]) * _CLASSES + kind[pairs.j]
         counts = np.bincount(cell, pairs.weight, len(pairs) * _CLASSES**2).reshape(
             len(pairs), -1
@@ -84,14 +79,17 @@ class Curves:
         used = np.flatnonzero(counts.any(axis=0))
         return means[used // _CLASSES], means[used % _CLASSES], counts[:, used]
 
-    def _sums(self, y: Array, scale: Array | float = 1.0) -> tuple[Array, Array]:
-        """Return each site's sums of scaled residuals, and of their squares."""
-        squares = squared_residuals(y, self.mean, self.pairs.trials)
-        return (y - self._mass * self.mean) / scale, squares / scale**2
+    def _moment(self, y: Array, power: int, weight_power: int = 1) -> Array:
+        """Return each site's sum of w^weight_power e^power over its individuals."""
+        first, second = (np.power(w, weight_power) for w in self.weights)
+        if not self.margin.binary:
+            return first * (y - self.mean) ** power
+        events, others = y * first, (self._mass - y) * second
+        return events * (1 - self.mean) ** power + others * (-self.mean) ** power
 
     def products(self, y: Array) -> Array:
         """Return each bin's sum of residual products."""
-        return self.pairs.products(*self._sums(y))
+        return self.pairs.products(self._moment(y, 1), self._moment(y, 2, 2))
 
     def implied(self, covariance: BinaryCovariance, association: Array) -> Array:
         """Return what `products` should be, given each bin's association."""
@@ -127,8 +125,11 @@ class Curves:
 
     def table_log_ratio(self, y: Array) -> Array:
         """Return the log odds ratio of each bin's symmetric 2 x 2 table."""
-        pairs, others = self.pairs, self._mass - y
-        both, neither = pairs.products(y, y), pairs.products(others, others)
+        pairs = self.pairs
+        both, neither = (
+            pairs.products(count * w, count * w * w)
+            for count, w in zip((y, self._mass - y), self.weights)
+        )
         mixed = (pairs.total(pairs.weight) - both - neither) / 2
         cells = np.array([both, neither, mixed])
         cells += 0.5 * (cells.min(axis=0) == 0)
@@ -139,20 +140,20 @@ class Curves:
         if self.margin.binary:
             return self.correlation(self.products(y))
         scores, variances = self.margin.normal_scores(y, self.eta, self.dispersion)
+        scores, variances = scores * self.weights[0], variances * self.weights[0]
         weight = self.pairs.products(variances, variances)
         return np.clip(self.pairs.products(scores, scores) / weight, -1, 1)
 
     def variogram(self, y: Array) -> Array:
         """Return half the mean squared difference of Pearson residuals, by bin."""
-        pairs, mass = self.pairs, self._mass
         unit = 1.0 if self.margin.continuous else self.dispersion
-        sums, squares = self._sums(y, np.sqrt(self.margin.variance(self.mean, unit)))
-        mean_square = squares / mass
-        own = (
-            pairs.total(pairs.weight * (mean_square[pairs.i] + mean_square[pairs.j]))
-            / 2
+        variance, products = self.margin.variance(self.mean, unit), self.pairs.products
+        mass, sums, squares = (
+            self._moment(y, k) / variance ** (k / 2) for k in range(3)
         )
-        return (own - pairs.products(sums, squares)) / pairs.total(pairs.weight)
+        own = self._moment(y, 2, 2) / variance
+        differences = products(squares, own, mass) - products(sums, own)
+        return differences / products(mass, self._moment(y, 0, 2))
 
     def implied_variogram(
         self, covariance: BinaryCovariance, association: Array

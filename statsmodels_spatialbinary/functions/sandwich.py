@@ -22,9 +22,10 @@ from ..latent.fitting import fit_latent
 from ..latent.inferential import for_inference
 from ..latent.margins import Margin, margin_of
 from ..latent.model import LatentModel
-from ..latent.residuals import Residuals
+from ..latent.residuals import Residuals, Selection
 from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import running
+from ..prediction.sampling import beyond_chance, estimate_tilt
 from ..space.pairing import PairRule, find_pairs
 from ..space.sites import Sites, locate
 
@@ -132,9 +133,15 @@ def window_cov(
     pearson = (y - mean) * np.sqrt(precision)
     spread = np.sqrt(np.average(pearson**2, weights=copies))
     margin, field = margin_of(families.Gaussian()), (pearson / spread, 0 * y)
+    by_response = False
     if binary:
         weight = prior / np.average(prior, weights=copies)
-        data = y * copies, eta, design, 0.0, copies, weight
+        selection = None
+        if np.ptp(np.log(weight)) > 1e-9:
+            tilt = estimate_tilt(sites, y * copies, copies, design, weight)
+            selection = Selection.by_class(weight, y, tilt, mean)
+            by_response = beyond_chance(tilt, weight, y * copies, copies, len(names))
+        data = y * copies, eta, design, 0.0, copies, weight, selection
         residuals = Residuals.of(margin_of(family), *data)
         if not np.any(y % 1):
             margin, field = margin_of(family), (y, eta)
@@ -151,11 +158,14 @@ def window_cov(
     latent = partial(
         _fitted_latent, sites, checked(corr), PairRule(max_dist), margin, *field, design
     )
-    leverage = residuals.design * residuals.load[:, None]
+    load = residuals.load / (1 if residuals.expected is None else residuals.expected)
+    leverage = residuals.design * load[:, None]
     terms = residuals.design, leverage, residuals.design, latent, copies
     equations = LinearEquations(sites, residuals.value, 0 * y, *terms)
     events = float(y @ copies), float(copies.sum())
-    equations.surroundings = Surroundings(residuals, names, events if binary else None)
+    equations.surroundings = Surroundings(
+        residuals, names, events if binary else None, by_response=by_response
+    )
     options = CovOptions("window", window, calibrate, 2, as_seed(rng))
     with running(n_jobs):
         cov = estimate_covariance(

@@ -14,7 +14,7 @@ from ..base.independence import fit_independent
 from ..base.sample import Sample, renumbered
 from ..inference.equations import LinearEquations
 from ..latent.correlation import Correlation, with_values
-from ..latent.fitting import Individuals, fit_latent
+from ..latent.fitting import Individuals, fit_exactly, fit_latent
 from ..latent.margins import Bernoulli
 from ..numerics.solvers import Box, Solution, find_root, newton
 from ..space.blocks import Blocks
@@ -86,12 +86,16 @@ class PearsonEstimator(Estimator):
         corr = with_values(self.corr, values)
         return Equation(self.sample.with_y(y), self.margin, corr, self.working)
 
+    @property
+    def _crowded(self) -> bool:
+        """Whether any location has several individuals."""
+        return self.sample.mass.sum() > len(self.sample.sites.first)
+
     @cached_property
     def _balanced(self) -> Sample:
         """The sample, by default weighted so that no location rules the correlation."""
         sample = self.sample
-        crowded = sample.trials is not None or sample.sites.repeated
-        if sample.weights is not None or not crowded or self.published:
+        if sample.weights is not None or not self._crowded or self.published:
             return sample
         return replace(sample, weights=balance(sample.sites, sample.mass))
 
@@ -101,15 +105,14 @@ class PearsonEstimator(Estimator):
     def _working_correlation(
         self, y: Array, x: Array, start: Array | None = None, tolerance: float = 1e-14
     ) -> Solution:
-        threshold = self.margin.threshold(self.sample.eta(x))
-        return fit_differences(
-            self.dependence,
-            self.pairs,
-            self._individuals(y),
-            threshold,
-            start,
-            tolerance,
-        )
+        eta, individuals = self.sample.eta(x), self._individuals(y)
+        pairs = self.dependence, self.pairs
+        # How often two individuals differ follows the error of their means far more
+        # than their correlation, if events are rare. Among many that error rules.
+        if self._crowded and not self.published:
+            return fit_exactly(*pairs, self.margin, individuals, eta)
+        threshold = self.margin.threshold(eta)
+        return fit_differences(*pairs, individuals, threshold, start, tolerance)
 
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
         sample, dependence = self.sample, self.dependence
@@ -267,6 +270,21 @@ class PearsonEstimator(Estimator):
         estimate.details["Paired by"] = self.rule.describe()
         estimate.statistics["npairs"] = count
         estimate.notes += self.dependence.notes(estimate.dep_params, pairs, clear)
+        if self.near is not None and self.published and self._crowded:
+            estimate.warnings += self._overstated_sill(estimate, y)
+
+    def _overstated_sill(self, estimate: Estimate, y: Array) -> list[str]:
+        """Warn where the published equation fails; see `_working_correlation`."""
+        fitted = estimate.dep_params, self.latent_values(estimate, y)
+        working, exact = (with_values(self.corr, values).sill for values in fitted)
+        assert working is not None and exact is not None
+        if working < 4 * exact + 0.2:
+            return []
+        return [
+            f"The working sill is {working:.2g}, but pairwise likelihood finds "
+            f"{exact:.2g}. The published equation is unreliable for rare events among "
+            "many trials, and the coefficients then suffer. Leave out max_dist."
+        ]
 
     def _description(self) -> dict[str, Any]:
         near, method, details = self.near, "independence", {}

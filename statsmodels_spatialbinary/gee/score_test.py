@@ -6,9 +6,7 @@ from typing import Any, cast
 from .._checks import InferenceWarning, warn
 from ..base.fit import Specification, covariance_of
 from ..inference.covariance import CovOptions
-from ..inference.tests import joint_pvalue
 from ..latent.correlation import values_of
-from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import running
 from ..results.nesting import nested_coefficients
 from .estimator import PearsonEstimator
@@ -43,14 +41,11 @@ def score_test(
     step = (
         constraints @ scale @ equations.inverse_bread() @ equations.site_scores().sum(0)
     )
-    variance = constraints @ covariance.matrix @ constraints.T
-    statistic = float(step @ definite_inverse(variance) @ step)
-    df = len(constraints)
-    df_denom = covariance.joint_df(constraints)
-    pvalue = joint_pvalue(statistic, df, df_denom)
+    joint, df = covariance.joint(constraints), len(constraints)
+    statistic = joint.statistic(step)
     return {
         "statistic": statistic,
         "df": df,
-        "p-value": pvalue,
-        "df_denom": df_denom,
+        "p-value": joint.pvalue(statistic, df),
+        "df_denom": joint.df,
     }

@@ -1,90 +1,45 @@
 """The default covariance: what windows see, plus what the ladder says they miss."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.spatial import distance
+from scipy import linalg, sparse
 
 from .._typing import Array
-from ..latent.ladder import Ladder
-from ..latent.residuals import CellResiduals, Residuals
+from ..latent.residuals import Residuals
 from ..numerics.linalg import envelope, make_definite, symmetric
 from ..space.cells import Cells
 from ..space.sites import Sites
-from ..space.windows import whole_cells
 from .influence import Influence, Windows, outer
+from .landscape import Landscape
 from .mixture import Mixture
 
-_WINDOW_CELLS = 2.5  # shorter windows cut through the dependence of adjacent cells
-_TIMED_WINDOW_CELLS = 1.6  # surveys share the cells, which are then far coarser
-_FEWEST_WINDOWS = 16  # about 35 degrees of freedom, which widen intervals by 3%
-_FEWEST_ACROSS = 3  # windows along the region, however coarse its cells
-_CLUMP = 0.01  # of the region: sites this close are one place at the scales that matter
 _LEAST_SHARE = 0.5  # of the model's variance: windows seldom fall lower but by chance
 _SQUARED_VARIANCE = 0.5  # relative: a square has twice the relative error of its root
 ASSUMED_SILL = 0.3  # for a scale that the regressors hide: typical of real surveys
 
 
-@dataclass(frozen=True, eq=False)
-class Landscape:
-    """The residuals' cell sums, with the side of a cell and of the whole region."""
+class Components(NamedTuple):
+    """
+    Sources of error beside the ladder's, with their ``sills`` and those's ``cov``.
 
-    sums: CellResiduals
-    side: float
-    extent: Array
+    Each of the ``parts`` is a true covariance and the windows' mean estimate of it,
+    for a sill of 1. ``by_cell`` is what they add to the variance of each cell's score.
+    """
 
-    @classmethod
-    def of(cls, residuals: Residuals, sites: Sites, cells: Cells) -> "Landscape":
-        """Sum the residuals over the cells."""
-        return cls(CellResiduals.of(residuals, sites, cells), cells.side, sites.extent)
+    parts: list[tuple[Array, Array]]
+    sills: Array
+    cov: Array
+    by_cell: Array | float = 0.0
 
-    @cached_property
-    def ladder(self) -> Ladder:
-        """The dependence between the cells."""
-        return Ladder.of(self.sums, float(self.extent.max()))
 
-    def scales(self) -> Array:
-        """Return the sill, range and memory of each part of the likeliest ladder."""
-        ladder, sills = self.ladder, self.ladder.best[1:]
-        # Cell means show r + t^2 r^2 / 2 + ..., where t is the typical threshold.
-        squared = (self.sums.threshold.sum() / self.sums.load.sum()) ** 2
-        sills = sills * 2 / (1 + np.sqrt(1 + 2 * squared * sills.sum()))
-        table = [sills / max(sills.sum(), 1), ladder.ranges[1:], ladder.memories[1:]]
-        return np.column_stack(table)[sills > 0]
+class Source(Protocol):
+    """Something other than the latent field that moves the estimates."""
 
-    @cached_property
-    def plane(self) -> Array:
-        """The cells' centres on the map."""
-        return self.sums.mean(self.sums.plane)
-
-    @property
-    def clusters(self) -> float:
-        """The number of equal clumps that the sites are worth."""
-        share = self.sums.load / self.sums.load.sum()
-        near = distance.cdist(self.plane, self.plane) < _CLUMP * self.extent.max()
-        return float(1 / (share @ (near & self.ladder.geometry.together) @ share))
-
-    def default_window(self, sites: Sites) -> Array:
-        """Return a window of a few cells, or of more where they lie in clumps."""
-        share = self.sums.load / self.sums.load.sum()
-        gaps = [np.abs(axis[:, None] - axis) for axis in self.plane.T]
-        cells = _WINDOW_CELLS if sites.clock is None else _TIMED_WINDOW_CELLS
-        least = max(cells * self.side, sites.spacing / 2)
-        area = np.prod(np.sort(self.extent)[-sites.dimension :])
-        places = len(share) ** 2 / self.ladder.geometry.place.sum()
-        side = max(least, cells * (area / places) ** (1 / sites.dimension))
-        while side > least:
-            kernel = np.prod([np.maximum(1 - gap / side, 0) for gap in gaps], axis=0)
-            if (
-                share @ (kernel * self.ladder.geometry.together) @ share
-                < 1 / _FEWEST_WINDOWS
-            ):
-                break
-            side = max(side / 1.3, least)
-        side = min(side, self.extent.max() / _FEWEST_ACROSS)
-        return whole_cells(sites.flat, np.full(len(self.extent), side))
+    def components(self, windows: Windows) -> Components:
+        """Return what it does to the estimates, and what these windows see of that."""
 
 
 @dataclass(frozen=True)
@@ -108,41 +63,62 @@ class GroupEffect:
             result[a, b] = result[b, a] = both.data @ (1 - kernel[both.row, both.col])
         return result
 
+    def components(self, windows: Windows) -> Components:
+        """Return the part that the windows and the ladder both miss."""
+        unseen = self.unseen(windows.kernel)
+        variance = 2 * self.sill**2 / max(self.groups.max(), 1)
+        return Components([(unseen, 0 * unseen)], np.r_[self.sill], np.diag([variance]))
+
+
+@dataclass(frozen=True)
+class HeavyWeights:
+    """
+    The variance that a sample with very unequal weights happens not to show.
+
+    Much of it comes from rare rows that have both a heavy weight and a large residual.
+    Most samples have none, but the rows of the other outcome tell how likely they are.
+    """
+
+    residuals: Residuals
+    pull: Array
+
+    def components(self, windows: Windows) -> Components:
+        """Return the excess of the rows' expected squared terms over those observed."""
+        residuals, per_load = self.residuals, self.pull / self.residuals.load[:, None]
+        squares = residuals.value**2 if residuals.squares is None else residuals.squares
+        shown = (per_load.T * squares) @ per_load
+        expected = make_definite(windows.influence.own.sum(axis=0))
+        excess = envelope(shown, expected) - shown
+        # Where the expectation is the larger, the two estimates are averaged.
+        return Components([(excess, 0 * excess)], np.array([0.5]), np.zeros((1, 1)))
+
 
 def calibrated(
     landscape: Landscape,
     influence: Influence,
     size: Array,
     contrasts: Array | None = None,
-    effect: GroupEffect | None = None,
+    sources: Sequence[Source] = (),
 ) -> Mixture:
     """
     Return the law of the error of estimates, or of ``contrasts`` of them.
 
     The components are the ladder's, then the variation within cells, the field's
-    square, and any ``effect``.
+    square, and those of any other ``sources``.
     """
     ladder, sums = landscape.ladder, landscape.sums
     windows = Windows(landscape.plane, ladder.geometry.together, size, influence)
     local = influence.local(sums)
     parts = [windows.under(one, influence.pull) for one in ladder.components]
-    # Where the field happens to vary more, every slope is flatter. The part of this
-    # second Hermite term that all thresholds share is in the ladder already.
-    bend = influence.bend - influence.pull * sums.threshold.sum() / sums.load.sum()
-    fields = np.tensordot(ladder.sills[:, 1:], ladder.components[1:], 1)
-    squared = np.tensordot(ladder.weights, np.minimum(fields, 1) ** 2 / 2, 1)
-    parts += [windows.under_local(local), windows.under(squared, bend)]
-    extra, extra_variance = [1.0, 1.0], [0.0, _SQUARED_VARIANCE]
-    if effect is not None:
-        unseen = effect.unseen(windows.kernel)
-        parts.append((unseen, 0 * unseen))
-        extra.append(effect.sill)
-        extra_variance.append(2 * effect.sill**2 / max(effect.groups.max(), 1))
+    bend = landscape.second_order(influence)
+    parts += [windows.under_local(local), windows.under(landscape.squared, bend)]
+    others = [source.components(windows) for source in sources]
+    parts += [part for one in others for part in one.parts]
+    extra = np.concatenate([[1.0, 1.0], *(one.sills for one in others)])
+    extra_cov = linalg.block_diag(0, _SQUARED_VARIANCE, *(one.cov for one in others))
     truth, seen = (np.array([symmetric(x) for x in side]) for side in zip(*parts))
     sills = np.hstack([ladder.sills, np.tile(extra, (len(ladder.weights), 1))])
-    sill_cov = np.pad(ladder.sill_cov, ((0, 0), (0, len(extra)), (0, len(extra))))
-    for k, variance in enumerate(extra_variance, len(ladder.ranges)):
-        sill_cov[:, k, k] = variance
+    sill_cov = np.array([linalg.block_diag(x, extra_cov) for x in ladder.sill_cov])
     for k in 1 + np.flatnonzero(ladder.hidden[1:])[:1]:
         sills[:, k], sill_cov[:, k, k] = ASSUMED_SILL, 2 * ASSUMED_SILL**2
 
@@ -151,6 +127,7 @@ def calibrated(
         "kcc->kc", ladder.components
     )
     by_cell = local + outer(influence.pull) * of_means[:, None, None]
+    by_cell += sum(one.by_cell for one in others)
     observed = windows.observed()
     if contrasts is not None:
         truth, seen, by_cell, observed = (

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import DEFAULT_SEED, flag, one_of, whole
 from .._typing import Array
 from ..latent.correlation import decay_distance
-from ..numerics.linalg import equilibrated_eigh, make_definite, symmetric
+from ..numerics.linalg import make_definite, symmetric, whitening
 from ..space.sites import Sites
 from ..space.windows import Bins, checked_window, effective_tiles
 from .bootstrap import Refit, bootstrap
@@ -17,10 +17,12 @@ from .default import USE_MODEL, DefaultErrors
 from .equations import Equations
 from .mixture import MOST_DF, Mixture
 from .simulated import simulate_scores
+from .tests import Joint
 from .window import STEPS, default_window, published_meat, window_ladder
 
 COV_TYPES = ("window", "model", "bootstrap", "none")
 _FEWEST_EXTRA_DF = 2.0  # fewer come from a sill at its bound, not from a lack of data
+_CONSTRAINTS_PER_DF = 0.15  # inverting the windows' estimate of more would cost power
 _FEWEST_PATCHES = 3.0  # fewer cannot tell the field from the mean
 
 
@@ -90,19 +92,35 @@ class Covariance:
         parts /= parts.sum(axis=1, keepdims=True)
         return 1 / (parts[:, 0] ** 2 / df + parts[:, 1:] ** 2 @ (1 / self.extra_df))
 
-    def joint_df(self, constraints: Array) -> float | None:
-        """Return the harmonic mean of the df over the contrasts that the rows span."""
-        if self.mixture is None:
-            return self.df
+    def joint(self, constraints: Array) -> Joint:
+        """
+        Return the covariance on which a test of all these rows rests.
+
+        Windows can estimate only so many directions at once. Beyond that, their
+        estimate is shrunk toward the latent model's, scaled to the same total.
+        """
         size = constraints.shape[1]
         cov = constraints @ self.matrix[:size, :size] @ constraints.T
-        scale, values, vectors = equilibrated_eigh(cov)
-        real = values > 1e-13
-        rows = (vectors[:, real] / np.sqrt(values[real])).T / scale @ constraints
-        # Its axes, unlike the rows, do not depend on how the hypothesis is written.
+        if self.mixture is None:
+            return Joint(cov, self.df, self.df)
         mixture = Mixture.expanded(self.mixture)
-        axes = mixture.axes(rows[:, : len(mixture.rows)]) @ rows
-        return float(1 / np.mean(1 / self.contrast_df(axes)))
+        p, rows = len(mixture.rows), whitening(cov) @ constraints
+        # Its axes, unlike the rows, do not depend on how the hypothesis is written.
+        axes = mixture.axes(rows[:, :p]) @ rows
+        df = float(1 / np.mean(1 / self.contrast_df(axes)))
+        if len(rows) < 2 or constraints[:, p:].any():
+            return Joint(cov, df, df)
+        windows = 1 / np.mean(1 / np.maximum(mixture.window_df(axes[:, :p]), 1e-3))
+        kept = min(_CONSTRAINTS_PER_DF * windows / (len(rows) - 1), 1)
+        if kept == 1:
+            return Joint(cov, df, df)
+        rows, constraints, modelled = rows[:, :p], constraints[:, :p], mixture.modelled
+        values, vectors = np.linalg.eigh(rows @ modelled @ rows.T)
+        values = np.maximum(values, 1e-6)
+        modelled = np.mean(1 / values) * constraints @ modelled @ constraints.T
+        pooled = mixture.pooled_df((vectors / np.sqrt(values)).T @ rows)
+        total_df = 1 / (kept**2 / df + (1 - kept**2) / pooled)
+        return Joint(kept * cov + (1 - kept) * modelled, total_df, df / kept**2)
 
 
 def estimate_covariance(

@@ -6,17 +6,27 @@ import numpy as np
 from scipy import linalg
 
 from .._typing import Array
-from ..numerics.linalg import envelope, make_definite, transport
-from ..space.cells import Cells
-from .calibration import ASSUMED_SILL, GroupEffect, Landscape, calibrated, of_own_field
+from ..numerics.linalg import envelope, make_definite, summing_matrix, transport
+from ..space.cells import MOST_PERIODS, Cells
+from .calibration import (
+    ASSUMED_SILL,
+    GroupEffect,
+    HeavyWeights,
+    Source,
+    calibrated,
+    of_own_field,
+)
 from .equations import Equations
 from .influence import Influence
+from .landscape import Landscape
 from .mixture import Mixture
+from .slopes import CellScores, SlopeField
+from .spells import SpellShocks
 from .window import default_window, simulated_calibration
 
 # Beyond this many places the dependence parameters' scores are nearly normal over
 # cells, and simulating them would cost as much as the fit.
-_MOST_SIMULATED = 20_000
+_MOST_SIMULATED = 10_000
 _FEWEST_WINDOW_DF = 2.5  # under about five windows
 _FEWEST_CLUSTERS = 9.5  # eight clusters cover only 90%
 _EVENTS_PER_COEFFICIENT = 5  # the lenient end of the usual rule for logits
@@ -42,6 +52,8 @@ class DefaultErrors:
         pull = equations.leverage
         if not equations.latent_scale:
             pull = pull / np.where(slope == 0, np.inf, slope)[:, None]
+        if self.residuals.expected is not None:
+            pull = pull * self.residuals.expected[:, None]
         return pull @ np.linalg.inv(self.residuals.design.T @ pull)
 
     @cached_property
@@ -51,12 +63,29 @@ class DefaultErrors:
             self.pull, self.residuals.design, self.residuals, self.cells
         )
 
-    def effect(self, pull: Array) -> GroupEffect | None:
-        """Return any fitted cluster effect, which may join distant cells."""
-        around = self.equations.surroundings
-        if around.groups is None or not around.cluster:
-            return None
-        return GroupEffect(around.cluster, around.groups, pull, self.cells.labels)
+    @cached_property
+    def cell_scores(self) -> CellScores:
+        """The same terms, as the fields of slopes need them."""
+        return CellScores(self.landscape, self.influence)
+
+    @cached_property
+    def slopes(self) -> list[SlopeField]:
+        """The fields of slopes that vary by place."""
+        return self.cell_scores.fields()
+
+    def sources(self, pull: Array) -> list[Source]:
+        """Return what moves estimates with this ``pull``, beside the latent field."""
+        around, found = self.equations.surroundings, list[Source](self.slopes)
+        if around.groups is not None and around.cluster:  # may join distant cells
+            labels = self.cells.labels
+            found.append(GroupEffect(around.cluster, around.groups, pull, labels))
+        if around.by_response and around.events is not None:
+            found.append(HeavyWeights(self.residuals, pull))
+        sheets = self.equations.sites.sheets
+        if sheets is not None and len(sheets.times) > MOST_PERIODS:
+            rest = self.landscape, self.cells, self.residuals, pull
+            found.append(SpellShocks(sheets, *rest))
+        return found
 
     @cached_property
     def window(self) -> Array:
@@ -66,7 +95,7 @@ class DefaultErrors:
     def coefficients(self, size: Array) -> Mixture:
         """Return the law of the internal coefficients' error."""
         return calibrated(
-            self.landscape, self.influence, size, None, self.effect(self.pull)
+            self.landscape, self.influence, size, None, self.sources(self.pull)
         )
 
     def joint(
@@ -76,7 +105,10 @@ class DefaultErrors:
         equations, p = self.equations, self.p
         if equations.size == p:
             return mixture.matrix, np.zeros(0), mixture
-        if len(equations.sites.first) <= _MOST_SIMULATED or equations.tuned_on_windows:
+        # Simulated responses would keep weights that went with the observed ones.
+        simulable = not equations.surroundings.by_response
+        small = len(equations.sites.first) <= _MOST_SIMULATED
+        if (small and simulable) or equations.tuned_on_windows:
             size = default_window(equations) if size is None else size
             cov, dfs = simulated_calibration(equations, size, scale, seed)
             dfs = dfs[p:]
@@ -109,7 +141,37 @@ class DefaultErrors:
         """Say which of the reported coefficients have errors that need care."""
         around = self.equations.surroundings
         found = landscape_warnings(self.landscape, mixture, around.names)
+        influence = self.influence.times(mixture.rows)
+        found += replicate_warnings(self.landscape, influence, around.names)
         return found + (event_warnings(*around.events, self.p) if around.events else [])
+
+
+def _named(names: list[str], which: Array) -> str:
+    chosen = [name for name, one in zip(names, which) if one]
+    return ", ".join(chosen[:6]) + f" and {len(chosen) - 6} more" * (len(chosen) > 6)
+
+
+def replicate_warnings(
+    landscape: Landscape, influence: Influence, names: list[str]
+) -> list[str]:
+    """Name the coefficients that compare whole replicates, if there are few."""
+    ladder, load = landscape.ladder, landscape.sums.load
+    labels = np.unique(ladder.geometry.together.argmax(axis=1), return_inverse=True)[1]
+    count = labels.max() + 1
+    if count == 1 or count > _FEWEST_CLUSTERS or not ladder.between_replicates:
+        return []
+    summing = summing_matrix(labels, count)
+    pull, load = summing @ influence.pull, summing @ load
+    contrast = pull - np.outer(load / load.sum(), pull.sum(axis=0))
+    between = (summing @ landscape.sums.noise / load**2) @ contrast**2
+    which = between > _MOSTLY * influence.own.sum(axis=0).diagonal()
+    if not which.any():
+        return []
+    return [
+        f"The errors of {_named(names, which)} rest on comparing whole replicates, and "
+        f"{count} replicates are too few clusters to tell how much they differ by "
+        "chance. Those intervals may be too short. Only more replicates can mend that."
+    ]
 
 
 def event_warnings(events: float, total: float, coefficients: int) -> list[str]:
@@ -131,16 +193,10 @@ def landscape_warnings(
     caused = mixture.caused().T
     shares = caused[: len(ladder.ranges)] / caused.sum(axis=0)
 
-    def named(which: Array) -> str:
-        chosen = [name for name, one in zip(names, which) if one]
-        return ", ".join(chosen[:6]) + f" and {len(chosen) - 6} more" * (
-            len(chosen) > 6
-        )
-
     hidden = shares[1:][ladder.hidden[1:]].sum(axis=0) > _MOSTLY
     if hidden.any():
         found.append(
-            f"The errors of {named(hidden)} rest on an assumed sill of "
+            f"The errors of {_named(names, hidden)} rest on an assumed sill of "
             f"{ASSUMED_SILL}: the terms mark out every place or clump, so dependence "
             f"between those cannot be measured. Drop such terms if you can. {USE_MODEL}"
         )
@@ -150,7 +206,7 @@ def landscape_warnings(
     ).any():
         found.append(
             "The range is too long for the region: most of the variance of "
-            f"{named(long)} comes from the longest scale that can be measured, "
+            f"{_named(names, long)} comes from the longest scale that can be measured, "
             f"{longest:.4g}. Longer ones would make those intervals too "
             "short. Model the trend with covariates, or sample a larger region."
         )
@@ -158,9 +214,9 @@ def landscape_warnings(
         few := (mixture.window_df(np.eye(len(names))) < _FEWEST_WINDOW_DF) & ~hidden
     ).any():
         found.append(
-            f"The data hold too few separate windows for {named(few)}: the window is "
-            "large for the region, or there are few clusters, or a covariate marks out "
-            f"one of them or a few rows. {USE_MODEL}"
+            f"The data hold too few separate windows for {_named(names, few)}: the "
+            "window is large for the region, or there are few clusters, or a covariate "
+            f"marks out one of them or a few rows. {USE_MODEL}"
         )
     if (clusters := landscape.clusters) < _FEWEST_CLUSTERS:
         found.append(

@@ -26,6 +26,7 @@ class Surroundings:
     events: tuple[float, float] | None  # of a binary response, and of all its trials
     groups: Array | None = None
     cluster: float = 0.0
+    by_response: bool = False  # whether the sampling weights depend on the response
 
 
 class Equations(ABC):

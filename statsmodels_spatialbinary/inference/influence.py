@@ -100,7 +100,7 @@ class Windows:
     def __init__(
         self, plane: Array, together: Array, size: Array, influence: Influence
     ) -> None:
-        self.kernel = together * 1.0
+        self.kernel, self.size = together * 1.0, size
         for axis, length in zip(plane.T, size):
             self.kernel *= np.maximum(1 - np.abs(axis[:, None] - axis) / length, 0)
         self.influence, self.shares = influence, influence.bread
@@ -123,6 +123,13 @@ class Windows:
         """Return the true covariance and the mean estimate, under a latent field."""
         with_total = (component @ pull)[:, :, None] * pull[:, None, :]
         return self._refitted(pull.T @ (self.kernel * component) @ pull, with_total)
+
+    def under_independent(self, component: Array, pulls: Array) -> tuple[Array, Array]:
+        """Return the same under independent fields, one for each of the ``pulls``."""
+        by_cell = pulls.swapaxes(0, 1)
+        with_total = np.tensordot(component, by_cell, 1).swapaxes(1, 2) @ by_cell
+        near = np.tensordot(self.kernel * component, by_cell, 1)
+        return self._refitted(np.tensordot(near, by_cell, ((0, 1), (0, 1))), with_total)
 
     def under_local(self, variances: Array) -> tuple[Array, Array]:
         """Return the same for terms that are independent from cell to cell."""

@@ -50,6 +50,12 @@ class Mixture(NamedTuple):
         """The covariance that is reported."""
         return self.rows @ np.tensordot(self.weights, self.estimates, 1) @ self.rows.T
 
+    @property
+    def modelled(self) -> Array:
+        """The covariance that the components alone would give, without the windows."""
+        truth = np.tensordot(self.weights @ self.sills, self.truth, 1)
+        return self.rows @ truth @ self.rows.T
+
     def times(self, rows: Array) -> "Mixture":
         """Return the mixture of linear combinations of the estimates."""
         return self._replace(rows=rows @ self.rows)
@@ -65,15 +71,24 @@ class Mixture(NamedTuple):
             "noise": self.noise / unit,
         }
         fields = self._asdict() | {name: _packed(x) for name, x in symmetric.items()}
+        related = fields["sill_cov"].any(axis=0)  # few of the sills are
         return fields | {
+            "sill_cov": fields["sill_cov"][:, related],
+            "related": related,
             "rows": self.rows * np.sqrt(unit),
-            "sills": self.sills[:, used],
+            "sills": self.sills[:, used].astype(np.float32),
         }
 
     @classmethod
     def expanded(cls, fields: dict[str, Any]) -> "Mixture":
         """Undo `compact`."""
-        return cls(**fields | {name: _unpacked(fields[name]) for name in _SYMMETRIC})
+        fields = dict(fields)
+        if (related := fields.pop("related", None)) is not None:  # format 2 has all
+            triangles = np.zeros((len(fields["weights"]), len(related)))
+            triangles[:, related] = fields["sill_cov"]
+            fields["sill_cov"] = triangles
+        arrays = {name: _unpacked(fields[name]) for name in _SYMMETRIC}
+        return cls(**fields | arrays | {"sills": fields["sills"].astype(float)})
 
     def caused(self) -> Array:
         """Return the estimates x components array of the variance that each causes."""
@@ -108,15 +123,30 @@ class Mixture(NamedTuple):
             result = np.full(len(total), MOST_DF)
             result[real] = self._df(contrasts[real])
             return result
-        truth, seen = (
-            _forms(x, contrasts) / total[:, None] for x in (self.truth, self.seen)
+        truth, seen = (_forms(x, contrasts) for x in (self.truth, self.seen))
+        return self._df_of(variances, truth, seen, self._window_df(contrasts))
+
+    def pooled_df(self, contrasts: Array) -> float:
+        """Return the df of the total variance of like, uncorrelated contrasts."""
+        rows = contrasts @ self.rows
+        variances, truth, seen = (
+            _forms(x, rows).sum(axis=0, keepdims=True)
+            for x in (self.estimates, self.truth, self.seen)
         )
+        window_df = len(rows) / np.mean(1 / np.maximum(self._window_df(rows), 1e-3))
+        return float(self._df_of(variances, truth, seen, np.array([window_df]))[0])
+
+    def _df_of(
+        self, variances: Array, truth: Array, seen: Array, window_df: Array
+    ) -> Array:
+        total = variances @ self.weights
+        truth, seen = truth / total[:, None], seen / total[:, None]
         # Satterthwaite's rule, on the sills' noise and on that of the windows which
         # the sills do not already account for.
         of_sills, shared = (
             ((x @ self.sill_cov) * x).sum(axis=2).T for x in (truth, seen)
         )
-        window_df = np.maximum(self._window_df(contrasts), 1e-3)[:, None]
+        window_df = np.maximum(window_df, 1e-3)[:, None]
         of_windows = 2 * (seen @ self.sills.T) ** 2 / window_df
         noise = of_sills + np.maximum(of_windows - shared, 0) + 1e-300
         df = np.clip(2 * (truth @ self.sills.T) ** 2 / noise, self.fewest_df, MOST_DF)

@@ -1,21 +1,46 @@
 """Tests of nested models that allow for spatial dependence."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg, stats
 
 from .._typing import Array
-from ..numerics.linalg import make_definite
+from ..numerics.linalg import make_definite, whitening
 
 
-def joint_pvalue(statistic: float, constraints: int, df: float | None) -> float:
+class Joint(NamedTuple):
+    """
+    The covariance of several contrasts that are tested together.
+
+    ``df`` measure the noise in its size, and ``shape_df`` that in its shape. They are
+    None if it is known.
+    """
+
+    cov: Array
+    df: float | None
+    shape_df: float | None
+
+    def statistic(self, estimates: Array) -> float:
+        """Return Wald's chi-square."""
+        return float(np.sum((whitening(self.cov) @ estimates) ** 2))
+
+    def pvalue(self, statistic: float, constraints: int) -> float:
+        """Return the p-value of such a chi-square."""
+        return joint_pvalue(statistic, constraints, self.df, self.shape_df)
+
+
+def joint_pvalue(
+    statistic: float, constraints: int, df: float | None, shape_df: float | None = None
+) -> float:
     """
     Return the p-value of a Wald-type chi-square whose covariance has ``df``.
 
     Inverting a noisy covariance inflates the statistic by about (q - 1) / df, as in
-    Hotelling's T^2. A window estimate has full rank, so the factor stays finite for
-    any q.
+    Hotelling's T^2, or less if its shape has more df. A window estimate has full rank,
+    so the factor stays finite for any q.
     """
-    excess = 0.0 if df is None else min((constraints - 1) / df, 3)
+    excess = 0.0 if df is None else min((constraints - 1) / (shape_df or df), 3)
     inflation = (np.exp(excess) + 1 + excess) / 2
     return tail_probability(statistic / inflation, constraints, df)
 

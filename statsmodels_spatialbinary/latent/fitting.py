@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -220,6 +220,43 @@ def _normal_kernel(chunk: Chunk, r: Array, z: Array) -> tuple[Array, Array, Arra
     return terms.log_p, terms.d_r, terms.d_r**2
 
 
+def _exact_fit(
+    dependence: Dependence,
+    pairs: Pairs,
+    margin: Margin,
+    individuals: Individuals,
+    eta: Array,
+    screen: Screen,
+) -> Solution:
+    y, kernel, tolerance = individuals.y, cast(Kernel, _normal_kernel), 1e-9
+    per_site: tuple[Array, ...] = (y - eta,)
+    if isinstance(margin, Bernoulli):
+        threshold = margin.threshold(eta)
+        kernel = _probit_kernel
+        # The gain that counts as none follows the information in a pair.
+        share = np.average(special.ndtr(threshold), weights=individuals.weights)
+        tolerance *= max((4 * share * (1 - share)) ** 2, 1e-6)
+        per_site = (2.0 * y - 1, threshold, special.ndtr(threshold) - 0.5)
+        if not individuals.plain:
+            kernel = _counted_probit_kernel
+            per_site = (*per_site[1:], *individuals.tallies())
+    start = to_internal(dependence.parameters, screen.start(dependence))
+    sample = pairs.thinned(_FITTING_PAIRS)
+    return fit_pairs(kernel, dependence, sample, per_site, start, tolerance=tolerance)
+
+
+def fit_exactly(
+    dependence: Dependence,
+    pairs: Pairs,
+    margin: Margin,
+    individuals: Individuals,
+    eta: Array,
+) -> Solution:
+    """Fit the correlation by exact pairwise likelihood, on a sample of pairs."""
+    screen = individuals.screen(pairs, margin, eta)
+    return _exact_fit(dependence, pairs, margin, individuals, eta, screen)
+
+
 def fit_latent(
     dependence: Dependence,
     pairs: Pairs,
@@ -230,24 +267,13 @@ def fit_latent(
     weights: Array | None = None,
 ) -> tuple[dict[str, float], bool]:
     """
-    Fit the correlation by exact pairwise likelihood, on a bounded sample of pairs.
+    Return the values of `fit_exactly`, and whether dependence is clear.
 
     The margin is Bernoulli, or Gaussian with unit variance; only the first takes
-    ``trials`` and ``weights``. Returns the values, and whether dependence is clear.
+    ``trials`` and ``weights``.
     """
     individuals = Individuals(y, trials, weights)
     screen = individuals.screen(pairs, margin, eta)
-    kernel: Kernel = _normal_kernel
-    per_site: tuple[Array, ...] = (y - eta,)
-    if isinstance(margin, Bernoulli):
-        threshold = margin.threshold(eta)
-        kernel = _probit_kernel
-        per_site = (2.0 * y - 1, threshold, special.ndtr(threshold) - 0.5)
-        if not individuals.plain:
-            kernel = _counted_probit_kernel
-            per_site = (*per_site[1:], *individuals.tallies())
-    start = to_internal(dependence.parameters, screen.start(dependence))
-    sample = pairs.thinned(_FITTING_PAIRS)
-    solution = fit_pairs(kernel, dependence, sample, per_site, start, tolerance=1e-9)
+    solution = _exact_fit(dependence, pairs, margin, individuals, eta, screen)
     values = dependence.values(solution.x)
     return values, screen.clear(with_values(dependence.corr, values))

@@ -51,6 +51,9 @@ class Ladder:
         The degrees of freedom that the cells have left.
     hidden : (k,) array
         Which components the regressors take up entirely.
+    between_replicates : float
+        The degrees of freedom that they leave for measuring shocks to replicates: 0 if
+        they take those up, and infinite without replicates.
     """
 
     ranges: Array
@@ -62,6 +65,7 @@ class Ladder:
     contrasts: int
     hidden: Array
     geometry: "CellGeometry"
+    between_replicates: float
 
     @property
     def best(self) -> Array:
@@ -71,7 +75,7 @@ class Ladder:
     @classmethod
     def of(cls, cells: CellResiduals, region: float) -> "Ladder":
         """Fit the cells of a region whose longest side is ``region``."""
-        mean, noise = cells.mean(cells.value), _robust_noise(cells) / cells.load**2
+        mean, noise = cells.mean(cells.value), robust_noise(cells) / cells.load**2
         geometry = CellGeometry(cells, region)
         rungs = rung_ranges(region, _SHORTEST_RUNG * geometry.gap)
         # A whole survey or replicate may share a shock; one that lasts is the mean.
@@ -97,21 +101,27 @@ class Ladder:
         if (shocks & ~hidden).any():
             masks = np.vstack([masks, masks | shocks])
             costs = np.append(costs, costs + _SHOCK_COST)
-        fits = _averaged((mean @ basis) ** 2, variances, masks & ~hidden, costs)
+        squares = (mean @ basis) ** 2
+        weights, sills, sill_cov = averaged(squares, variances, masks & ~hidden, costs)
         # A term for each survey or replicate is meant to take up its shock.
-        rest = basis.shape[1], hidden & ~shocks, geometry
-        return cls(ranges, memories, components, *fits, *rest)
+        between = np.inf
+        for k in np.flatnonzero(shocks & np.isinf(memories)):
+            left = basis.T @ components[k] @ basis
+            between = 0.0 if hidden[k] else np.trace(left) ** 2 / np.sum(left**2)
+        rest = basis.shape[1], hidden & ~shocks, geometry, between
+        return cls(ranges, memories, components, weights, sills, sill_cov, *rest)
 
     @property
     def fewest_df(self) -> Array:
         """For each fit, a floor for the degrees of freedom of a variance."""
         shocked = self.sills[:, np.isinf(self.ranges)].any(axis=1)
         surveys = self.geometry.periods - 2 if self.geometry.periods > 1 else np.inf
-        left = np.where(shocked, min(surveys, self.contrasts), self.contrasts)
+        sheets = min(surveys, self.between_replicates or np.inf)
+        left = np.where(shocked, min(sheets, self.contrasts), self.contrasts)
         return np.clip(left, 1, _FEWEST_DF)
 
 
-def _robust_noise(cells: CellResiduals) -> Array:
+def robust_noise(cells: CellResiduals) -> Array:
     """Raise the noise of cells that hold responses which the fit all but rules out."""
     usual = max(np.median(cells.squares / cells.noise), 1.0)
     return np.maximum(cells.noise, cells.squares / (_SURPRISE * usual))
@@ -190,21 +200,23 @@ def _contrasts(cells: CellResiduals, scale: Array, pattern: Array) -> Array:
     return basis * scale[:, None]
 
 
-def _fit_sills(squares: Array, variances: Array, start: Array) -> tuple[Array, float]:
-    """Fit independent squares with means ``variances`` @ sills; add the deviance."""
+def fit_sills(
+    squares: Array, variances: Array, start: Array, known: Array | float = 0.0
+) -> tuple[Array, float]:
+    """Fit independent squares with means ``known`` + ``variances`` @ sills."""
+    known = known + 1e-12
 
     def deviance(sills: Array) -> float:
-        expected = variances @ sills + 1e-12
+        expected = variances @ sills + known
         return float(np.sum(np.log(expected) + squares / expected))
 
     sills, value = start, deviance(start)
     for _ in range(30):
-        expected = variances @ sills + 1e-12
+        expected = variances @ sills + known
         scaled = variances / expected[:, None]
         norms = np.linalg.norm(scaled, axis=0)
-        target = (
-            optimize.nnls(scaled / norms, squares / expected, maxiter=500)[0] / norms
-        )
+        excess = (squares - known) / expected
+        target = optimize.nnls(scaled / norms, excess, maxiter=500)[0] / norms
         for length in (1, 0.5, 0.2, 0.05, 0):
             moved = sills + length * (target - sills)
             if (gain := value - deviance(moved)) >= 0:
@@ -215,8 +227,12 @@ def _fit_sills(squares: Array, variances: Array, start: Array) -> tuple[Array, f
     return sills, value
 
 
-def _averaged(
-    squares: Array, variances: Array, masks: Array, costs: Array
+def averaged(
+    squares: Array,
+    variances: Array,
+    masks: Array,
+    costs: Array,
+    known: Array | float = 0.0,
 ) -> tuple[Array, Array, Array]:
     """Fit the components in each mask; return weights, sills and their covariances."""
     size = masks.shape[1]
@@ -228,11 +244,11 @@ def _averaged(
     for m, mask in enumerate(masks):
         if m:  # from the longest earlier fit that this one contains
             start = sills[np.flatnonzero(~(masks[:m] & ~mask).any(axis=1))[-1]]
-        sills[m, mask], deviances[m] = _fit_sills(
-            squares, variances[:, mask], start[mask]
+        sills[m, mask], deviances[m] = fit_sills(
+            squares, variances[:, mask], start[mask], known
         )
         used = np.flatnonzero(sills[m] > 0)
-        scaled = variances[:, used] / (variances @ sills[m] + 1e-12)[:, None]
+        scaled = variances[:, used] / (variances @ sills[m] + known + 1e-12)[:, None]
         inverse = definite_inverse(scaled.T @ scaled, 1e-7)
         cov[m][np.ix_(used, used)] = 2 * _SELECTION * inverse
     weights = special.softmax(-(deviances + costs) / 2)

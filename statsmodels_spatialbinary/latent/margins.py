@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 from statsmodels.genmod import families
 
 from .._typing import Array
@@ -88,7 +88,12 @@ class Bernoulli(Margin):
     @property
     def probit(self) -> bool:
         """Whether the threshold is the linear predictor itself."""
-        return isinstance(self.family.link, families.links.Probit)
+        link, stock = self.family.link, families.links.Probit
+        # A user's subclass, or a Probit with another ``dbn``, is some other link.
+        unchanged = (
+            isinstance(link, stock) and type(link).__module__ == stock.__module__
+        )
+        return unchanged and type(link.dbn) is type(stats.norm)
 
     def mean(self, eta: Array) -> Array:
         return special.ndtr(eta) if self.probit else super().mean(eta)

@@ -27,6 +27,15 @@ def definite(corr: Any) -> Iterator[None]:
         ) from None
 
 
+def individuals(y: Array, trials: Array | None) -> tuple[Array, Array, Array]:
+    """Return the observation, response and size of each set of like individuals."""
+    rows = np.arange(len(y))
+    if trials is None:
+        return rows, y, np.ones(len(y))
+    count, response = np.append(y, trials - y), np.repeat([1.0, 0.0], len(y))
+    return np.tile(rows, 2)[count > 0], response[count > 0], count[count > 0]
+
+
 @dataclass(frozen=True, eq=False)
 class LatentModel:
     """
@@ -35,7 +44,7 @@ class LatentModel:
     The three have variances ``corr.sill``, ``cluster`` and the rest of 1. An
     observation with several ``trials`` counts events among individuals that differ
     in their own noise only. ``tilt`` is how far the sample favours high outcomes at
-    each observation, or any above ``split``; see `with_tilt`. Draws are of the
+    each observation, or any above ``split``; see `estimate_tilt`. Draws are of the
     population, and ignore it.
     """
 
@@ -68,14 +77,6 @@ class LatentModel:
         return self.margin.bounds(np.full(len(eta), self.split), eta, self.dispersion)[
             1
         ]
-
-    def individuals(self, y: Array) -> tuple[Array, Array, Array]:
-        """Return the observation, response and size of each set of like individuals."""
-        rows = np.arange(len(y))
-        if self.trials is None:
-            return rows, y, np.ones(len(y))
-        count, response = np.append(y, self.trials - y), np.repeat([1.0, 0.0], len(y))
-        return np.tile(rows, 2)[count > 0], response[count > 0], count[count > 0]
 
     def for_rows(self, unit: Array, trials: Array | None) -> "LatentModel":
         """Undo any merging: return the model of the user's rows, sorted by ``unit``."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 from ..numerics import normal
@@ -11,6 +12,52 @@ from ..numerics.linalg import summing_matrix
 from ..space.cells import Cells
 from ..space.sites import Sites
 from .margins import Bernoulli, Margin
+from .model import LatentModel
+
+
+def outcome_weights(weights: Array, shares: Array, tilt: Array) -> tuple[Array, Array]:
+    """Return the weights that an event and a non-event would have in each row."""
+    return weights * np.exp(-tilt * (1 - shares)), weights * np.exp(tilt * shares)
+
+
+class Selection(NamedTuple):
+    """
+    The weights of rows that were sampled by their response, which are random.
+
+    Given that a row is in the sample, its weight has this ``mean``, and multiplies
+    the variance of its residual by ``square``.
+    """
+
+    mean: Array
+    square: Array
+
+    @classmethod
+    def by_class(
+        cls, weights: Array, shares: Array, tilt: Array, chance: Array
+    ) -> "Selection":
+        """High responses have this ``chance``, and are favoured by exp(``tilt``)."""
+        high, low = outcome_weights(weights, shares, tilt)
+        return cls(1 / (chance / high + (1 - chance) / low), high * low)
+
+    @classmethod
+    def of(cls, model: LatentModel, y: Array, weights: Array) -> "Selection":
+        """Read it from a model that has a tilt."""
+        tilt, eta, cut = model.tilt, model.eta, model.cut(model.eta)
+        assert tilt is not None
+        if model.margin.binary:
+            shares = y if model.trials is None else y / model.trials
+            return cls.by_class(weights, shares, tilt, model.margin.mean(eta))
+        if cut is not None:
+            # The margin may fit badly, so its chances are moved to the observed share.
+            high = 1.0 * (y > model.split)
+            shares = (
+                np.average(x, weights=weights) for x in (high, special.ndtr(-cut))
+            )
+            shift = np.subtract(*special.ndtri([*shares]))
+            return cls.by_class(weights, high, tilt, special.ndtr(shift - cut))
+        scores = model.margin.normal_scores(y, eta, model.dispersion)[0]
+        mean = weights * np.exp(tilt * (np.clip(scores, -4, 4) - tilt / 2))
+        return cls(mean, mean**2)
 
 
 class Residuals(NamedTuple):
@@ -21,6 +68,10 @@ class Residuals(NamedTuple):
     times that of the linear predictor, and ``design`` is on it. A binary
     response also follows the field's square, in proportion to its ``threshold``.
     ``squares`` sums the individuals' squared residuals, where a site has several.
+
+    If rows were sampled by their response, their weights are random too. Then ``load``
+    and ``noise`` are conditional on a row's being in the sample, and ``expected`` is
+    its mean weight under that condition, over the weight that it has.
     """
 
     value: Array
@@ -30,6 +81,7 @@ class Residuals(NamedTuple):
     design: Array
     threshold: Array
     squares: Array | None = None
+    expected: Array | None = None
 
     @classmethod
     def of(
@@ -41,10 +93,11 @@ class Residuals(NamedTuple):
         dispersion: float = 1.0,
         trials: Array | None = None,
         weights: Array | None = None,
+        selection: Selection | None = None,
     ) -> "Residuals":
         """Return E(Z | y) for binary responses, and Pearson residuals for others."""
         mass = np.ones(len(y)) if trials is None else trials
-        squares = None
+        squares = expected = None
         if isinstance(margin, Bernoulli):
             threshold = margin.threshold(eta)
             slope = margin.threshold_slope(eta, threshold)
@@ -64,10 +117,14 @@ class Residuals(NamedTuple):
             )
         noise = load = np.maximum(load, 1e-100)
         if weights is not None:
-            value, load, noise = value * weights, load * weights, load * weights**2
-        return cls(
-            value, load, noise, slope, design * slope[:, None], threshold, squares
-        )
+            mean_weight, square = selection or (weights, weights**2)
+            value, load, noise = value * weights, load * mean_weight, noise * square
+            if selection is not None:
+                expected = mean_weight / weights
+            if selection is not None and not margin.binary:  # then it is approximate
+                noise = noise * (value @ value / noise.sum())
+        design = design * slope[:, None]
+        return cls(value, load, noise, slope, design, threshold, squares, expected)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +154,7 @@ class CellResiduals:
     @classmethod
     def of(cls, residuals: Residuals, sites: Sites, cells: Cells) -> "CellResiduals":
         """Sum the sites' terms."""
-        value, load, noise, _, design, threshold, squares = residuals
+        value, load, noise, _, design, threshold, squares, _ = residuals
         squares = value * value if squares is None else squares
         summing = summing_matrix(cells.labels, len(cells))
         loaded = summing.copy()

@@ -25,6 +25,13 @@ def equilibrated_eigh(matrix: Array) -> tuple[Array, Array, Array]:
     return scale, values, vectors
 
 
+def whitening(matrix: Array) -> Array:
+    """Return rows R with R matrix R' = I, as many as the covariance has rank."""
+    scale, values, vectors = equilibrated_eigh(matrix)
+    real = values > 1e-13
+    return (vectors[:, real] / np.sqrt(values[real])).T / scale
+
+
 def make_definite(matrix: Array, floor: float = 1e-10) -> Array:
     """Reflect negative eigenvalues and raise tiny ones, on the correlation scale."""
     scale, values, vectors = equilibrated_eigh(matrix)

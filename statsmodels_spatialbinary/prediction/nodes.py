@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from .._typing import Array
 from ..latent.correlation import Correlation, isometric, shape_at
-from ..latent.model import LatentModel
+from ..latent.model import LatentModel, individuals
 from ..numerics import normal
 from ..numerics.ragged import expand, label_rows
 
@@ -155,7 +155,7 @@ class Nodes:
             else sites.location
         )
         node, first = label_rows(np.column_stack([sites.location, groups]))
-        row, response, count = model.individuals(y)
+        row, response, count = individuals(y, model.trials)
         order = np.argsort(node[row], kind="stable")
         row, response = row[order], response[order]
         evidence = Evidence(

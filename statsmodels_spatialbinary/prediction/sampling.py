@@ -1,9 +1,9 @@
 """
 What sampling weights mean for a map: how far the sample favours some outcomes.
 
-Weights that follow place or covariates alone do not bias a map, which conditions on
-both, and using them would only waste data. So the weights are regressed on the outcome
-among neighbouring observations, as
+A map conditions on place and covariates, so weights that follow only those would waste
+data if they were used. (If effort followed the field itself, some bias is left.) So
+the weights are regressed on the outcome among neighbouring observations, as
 
     log E(w) = level(place) + x'b - tilt(place, x) outcome,
 
@@ -12,21 +12,21 @@ log of the ratio of the two sampling rates. For other data the outcome is the no
 score, or whether the response is above some split, whichever the weights follow better.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
 from .._typing import Array
-from ..latent.model import LatentModel
+from ..latent.model import LatentModel, individuals
 from ..numerics.linalg import summing_matrix
 from ..numerics.parallel import slices
+from ..space.sites import Sites
 
 _NEIGHBORS = 12  # locations that are taken to share the level of the weights
 _DISTRICT = 40  # locations from which a tilt of their own is estimated
 _SEARCHED = 10.0  # a chi-square that the best split of random weights seldom reaches
-_ROUNDS = 8
+MATERIAL_TILT = 0.2  # sampling rates that differ less change errors by a few percent
+_ROUNDS, _DISTRICT_ROUNDS = 8, 4
 _LARGEST_RESIDUAL = 3.0  # in logs: one odd weight must not decide the tilt
 
 
@@ -58,7 +58,9 @@ def _log_linear_fit(design: Array, log_w: Array, count: Array) -> tuple[Array, A
     return b, log_w - design @ b
 
 
-def _outcome(model: LatentModel, y: Array, log_w: Array) -> tuple[Array, float | None]:
+def favoured_outcome(
+    model: LatentModel, y: Array, log_w: Array
+) -> tuple[Array, float | None]:
     """Return the outcome of counts or measurements, and its split if it has one."""
     score = model.margin.normal_scores(y, model.eta, model.dispersion)[0]
     values, level, sizes = np.unique(y, return_inverse=True, return_counts=True)
@@ -103,37 +105,51 @@ def _within_places(by_place: sparse.csr_array, place: Array, columns: Array) -> 
     return _shrunk(score, information, information * max(squares.sum(), 0) / spare)
 
 
-def with_tilt(
-    model: LatentModel, y: Array, design: Array, weights: Array | None
-) -> LatentModel:
-    """Return the model with each observation's tilt, unless all weights are equal."""
-    if weights is None or np.ptp(np.log(weights)) < 1e-9:
-        return model
-    sites, (row, response, count), split = model.sites, model.individuals(y), None
-    if not model.margin.binary:
-        response, split = _outcome(model, y, np.log(weights))
+def estimate_tilt(
+    sites: Sites, outcome: Array, trials: Array | None, design: Array, weights: Array
+) -> Array:
+    """Return each observation's tilt; with ``trials``, the outcome counts events."""
+    row, response, count = individuals(outcome, trials)
     tree = cKDTree(sites.snap(sites.points[sites.first]))
     place = sites.location[row]
     by_place = summing_matrix(place, tree.n) * count
     near = _nearby(tree, _NEIGHBORS)
     size = (near @ (by_place @ np.ones(len(row))))[:, None]
 
-    x = np.column_stack([np.ones(len(y)), design - design.mean(axis=0)])
+    x = np.column_stack([np.ones(len(design)), design - design.mean(axis=0)])
     values = np.column_stack(
         [np.log(weights)[row], x[row, 1:], x[row] * response[:, None]]
     )
     values -= (near @ (by_place @ values) / size)[place]
     log_w, values[:, 0] = values[:, 0].copy(), 1
-    b, residual = _log_linear_fit(values, log_w, count)
 
-    # What is left of the weights may follow the outcome in some districts, and then in
-    # single places, as when cases and controls are matched by village.
-    outcome, wide = values[:, x.shape[1]], _nearby(tree, _DISTRICT)
-    residual -= np.average(residual, weights=count)
-    information, score = by_place @ outcome**2, by_place @ (outcome * residual)
-    local = _shrunk(wide @ score, wide @ information, wide @ score**2)
+    # The weights may follow the outcome more in some districts, and then in single
+    # places, as when cases and controls are matched by village. Each round takes what
+    # the last one left, since a real contrast is at first mistaken for noise.
+    centred, wide = values[:, x.shape[1]], _nearby(tree, _DISTRICT)
+    information, local = wide @ (by_place @ centred**2), np.zeros(tree.n)
+    for _ in range(_DISTRICT_ROUNDS):
+        b, residual = _log_linear_fit(values, log_w - local[place] * centred, count)
+        residual -= np.average(residual, weights=count)
+        score = by_place @ (centred * residual)
+        local += _shrunk(wide @ score, information, wide @ score**2)
     slope = x @ b[x.shape[1] :] + local[sites.location]
     log_w = np.log(weights)[row]
     left = log_w - (x[:, 1:] @ b[1 : x.shape[1]])[row] - slope[row] * response
     local = _within_places(by_place, place, np.column_stack([response, log_w, left]))
-    return replace(model, tilt=-(slope + local[sites.location]), split=split)
+    return -(slope + local[sites.location])
+
+
+def beyond_chance(
+    tilt: Array, weights: Array, high: Array | None, trials: Array, terms: int
+) -> bool:
+    """
+    Whether a tilt is material, and more than random weights would show.
+
+    ``high`` counts the favoured outcomes, unless the tilt is of a normal score.
+    """
+    count, variance = trials.sum(), 1.0
+    if high is not None:
+        variance = high.sum() / count * (1 - high.sum() / count) + 1e-300
+    chance = np.log(weights).var() * terms / (count * variance)
+    return bool(np.mean(tilt**2) > MATERIAL_TILT**2 + _SEARCHED * chance)

@@ -9,9 +9,6 @@ import pandas as pd
 from .._checks import positive, several
 from .._typing import Array
 from ..base.fit import Fit
-from ..diagnostics.curves import (
-    squared_residuals,
-)
 from ..inference.covariance import Windowed
 from ..numerics.parallel import running
 from ..numerics.ragged import label_rows
@@ -24,7 +21,10 @@ def _squared_residuals(fit: Fit) -> Array:
     sample, margin = estimator.sample, estimator.margin
     mean = margin.mean(estimator.eta(fit.estimate))
     variance = margin.variance(mean, estimator.dispersion(fit.estimate.dep_params))
-    return squared_residuals(sample.y, mean, sample.trials) / variance
+    if sample.trials is None:
+        return (sample.y - mean) ** 2 / variance
+    failures = sample.trials - sample.y
+    return (sample.y * (1 - mean) ** 2 + failures * mean**2) / variance
 
 
 def pearson_gof(fit: Fit, spacing: float | None) -> pd.DataFrame:
@@ -51,8 +51,13 @@ def pearson_gof(fit: Fit, spacing: float | None) -> pd.DataFrame:
     nearest = sites.location[order[np.unique(tile[order], return_index=True)[1]]]
     # A chosen location contributes the mean over its individuals.
     squares, mass = _squared_residuals(fit), sample.mass
-    by_place = np.bincount(sites.location, squares) / np.bincount(sites.location, mass)
-    thinned = by_place[nearest]
+    weights = np.ones(len(mass)) if sample.weights is None else sample.weights
+    sums, sizes, counts = (
+        np.bincount(sample.sites.location, x)[nearest]
+        for x in (weights * squares, weights * mass, mass)
+    )
+    shares = sizes / counts
+    squares, thinned = weights * squares, sums / sizes * shares / shares.mean()
     table = pd.DataFrame(
         {
             "nobs": [int(mass.sum()), len(thinned)],

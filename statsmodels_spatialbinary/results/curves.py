@@ -1,13 +1,16 @@
 """A fit's empirical and fitted dependence curves, as tidy frames."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from scipy import special
 
 from .._checks import as_seed, whole
 from .._typing import Array
 from ..base.fit import Fit
+from ..base.mapping import sampled_by_response
 from ..diagnostics.binned import MOST_PAIRS, BinnedPairs
 from ..diagnostics.curves import (
     BinaryCovariance,
@@ -18,6 +21,9 @@ from ..diagnostics.curves import (
     with_least_squares,
 )
 from ..latent.correlation import with_values
+from ..latent.margins import margin_of
+from ..latent.model import LatentModel
+from ..latent.residuals import outcome_weights
 from ..latent.timed import in_space
 from ..numerics.parallel import running
 
@@ -44,29 +50,55 @@ def _curves(
     sample = estimator.sample
     most = MOST_PAIRS if whole(nsim, "nsim", 0) == 0 else MOST_PAIRS // 2
     reach = 1.25 * fit.estimator.reach(fit.estimate, 0.05)
+    weights = sample.unequal_weights
     pairs = BinnedPairs.of(
-        sample.sites, max_dist, bins, directions, sample.trials, reach, most
+        sample.sites, max_dist, bins, directions, sample.trials, reach, most, weights
     )
     dispersion = estimator.dispersion(fit.estimate.dep_params)
-    return Curves(pairs, estimator.margin, estimator.eta(fit.estimate), dispersion)
+    curves = Curves(pairs, estimator.margin, estimator.eta(fit.estimate), dispersion)
+    return curves if weights is None else replace(curves, weights=(weights, weights))
+
+
+def _as_sampled(fit: Fit, curves: Curves) -> tuple[LatentModel, Curves]:
+    """
+    Return the law of binary responses given that their rows are in the sample.
+
+    The curves then weigh each simulated response as its outcome would have been.
+    """
+    sample = fit.estimator.sample
+    assert sample.weights is not None and sample.event_tilt is not None
+    weights = outcome_weights(sample.weights, sample.y / sample.mass, sample.event_tilt)
+    chance = special.expit(special.logit(curves.mean) + sample.event_tilt)
+    model = replace(fit.latent, margin=margin_of(None), eta=special.ndtri(chance))
+    return model, replace(curves, weights=weights)
 
 
 def _tabulate(
     fit: Fit,
     curves: Curves,
     name: str,
-    statistic: Callable[[Array], Array],
+    statistic: Callable[[Curves, Array], Array],
     fitted: Array,
     nsim: int,
     rng: Any,
 ) -> pd.DataFrame:
     table = curves.pairs.table.assign(
-        **{name: statistic(fit.estimator.sample.y)}, fitted=fitted
+        **{name: statistic(curves, fit.estimator.sample.y)}, fitted=fitted
     )
     if nsim:
+        model, estimator = fit.latent, fit.estimator
+        tilted = model.margin.binary and sampled_by_response(
+            estimator.sample, estimator.as_sampled(fit.estimate)
+        )
+        if tilted:
+            model, curves = _as_sampled(fit, curves)
         with running():
-            draws = fit.latent.draw(nsim, as_seed(rng))
-            simulated = pd.DataFrame([statistic(y.astype(float)) for y in draws.T])
+            draws = model.draw(nsim, as_seed(rng)).T
+            simulated = pd.DataFrame(
+                [statistic(curves, y.astype(float)) for y in draws]
+            )
+        if tilted:  # that law has the right spread, but places were favoured too
+            simulated += fitted - simulated.median()
         table["lower"] = simulated.quantile(0.025, interpolation="lower")
         table["upper"] = simulated.quantile(0.975, interpolation="higher")
     return table
@@ -80,7 +112,7 @@ def correlogram(
     covariance, fitted = _fitted_association(fit, curves.pairs)
     if covariance is not latent_covariance:
         fitted = curves.correlation(curves.implied(covariance, fitted))
-    table = _tabulate(fit, curves, "correlation", curves.correlogram, fitted, nsim, rng)
+    table = _tabulate(fit, curves, "correlation", Curves.correlogram, fitted, nsim, rng)
     if curves.margin.binary:
         table["pearson"] = curves.pearson_correlation(curves.products(sample.y))
     values = fit.estimate.dep_params
@@ -106,7 +138,7 @@ def lorelogram(
         fit,
         curves,
         "adjusted",
-        lambda y: curves.log_cross_ratio(curves.products(y)),
+        lambda one, y: one.log_cross_ratio(one.products(y)),
         fitted,
         nsim,
         rng,
@@ -121,5 +153,5 @@ def variogram(
     curves = _curves(fit, max_dist, bins, directions, nsim)
     fitted = curves.implied_variogram(*_fitted_association(fit, curves.pairs))
     return by_direction(
-        _tabulate(fit, curves, "semivariance", curves.variogram, fitted, nsim, rng)
+        _tabulate(fit, curves, "semivariance", Curves.variogram, fitted, nsim, rng)
     )

@@ -104,6 +104,8 @@ def values_map(fit: Fit, values: Any, ax: Any, data: Any = None) -> Any:
     from ..graphics import maps
 
     spec, inputs = fit.spec, fit.spec.inputs
+    if isinstance(values, pd.DataFrame):
+        values = next((values[x] for x in ("estimate", "mean") if x in values), values)
     if not isinstance(values, str) or (data is not None and values not in _KINDS):
         name = values if isinstance(values, str) else getattr(values, "name", None)
         label = "Value" if name is None else str(name)

@@ -19,6 +19,7 @@ def report(
     """Arrange the summary around the ``table`` of all parameters."""
     estimate, covariance, inputs = fit.estimate, fit.covariance, fit.spec.inputs
     family, individuals = fit.spec.margin.family, fit.counts.get("individuals")
+    replicates = inputs.levels.get("replicates", ())
     header = {
         "Dep. Variable": yname or inputs.y_name,
         "Event": inputs.event,
@@ -31,6 +32,7 @@ def report(
         "No. Observations": str(fit.counts["rows"]),
         "Rows dropped": str(fit.counts["dropped"]),
         "Individuals": f"{individuals}" if individuals else None,
+        "Replicates": f"{len(replicates)}" if len(replicates) else None,
         "Lengths in": "km" if inputs.lonlat else None,
         **estimate.details,
         "Covariance": covariance.description,

@@ -30,6 +30,7 @@ from . import (
     scales,
     testing,
     validating,
+    varying,
     zones,
 )
 from .effects import average_effects
@@ -505,6 +506,51 @@ class SpatialResults(LikelihoodModelResults):
         """
         with running():
             return scales.compare_independence(self._fit)
+
+    def varying_effects(self) -> pd.DataFrame:
+        """
+        Return how much each slope varies from place to place.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient, without the intercept: the ``sd`` of the local coefficient
+            between places, the ``range`` of that variation, and the ``pvalue`` of its
+            being constant. The first two mean little unless the last is small. They
+            are NaN for a term that too few places measure.
+        """
+        with running():
+            return varying.varying_effects(self._fit)
+
+    def local_effects(
+        self, term: str, newdata: Any = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """
+        Return a coefficient at each place, smoothed from the data around it.
+
+        Far from all data, or if the slope is constant, it is the one in ``params``.
+
+        Parameters
+        ----------
+        term : str
+            The name of a coefficient, other than the intercept.
+        newdata : DataFrame, GeoDataFrame or Dataset, optional
+            Places, with any ``replicates``; by default the model's own rows. They
+            need no covariates.
+        interval : float, default 0.95
+            The level of the limits.
+
+        Returns
+        -------
+        DataFrame
+            By row: the whole coefficient's ``estimate``, ``se``, ``lower`` and
+            ``upper``, with NaN where the place is unknown. `plot_map` and `to_xarray`
+            take it.
+        """
+        level = kriging.checked_level(interval)
+        self._fit.require_covariance()
+        with running():
+            return varying.local_effects(self._fit, term, newdata, level)
 
     def simulate(
         self, nsim: int = 1, rng: Any = None, *, n_jobs: int | None = None
@@ -1048,7 +1094,8 @@ class SpatialResults(LikelihoodModelResults):
         Parameters
         ----------
         values : {"fitted", "observed", "residual"} or array_like, default "fitted"
-            What to show. Rows at one place are averaged.
+            What to show. Rows at one place are averaged. Of a frame from `krige` or
+            `local_effects`, it is the ``mean`` or the ``estimate``.
         ax : Axes, optional
             Where to draw; by default in a new figure.
         data : DataFrame, GeoDataFrame or Dataset, optional

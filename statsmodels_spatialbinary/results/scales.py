@@ -10,15 +10,13 @@ from scipy import linalg, stats
 from .._typing import Array
 from ..base.fit import SIMULATED, Fit
 from ..base.independence import fit_independent
-from ..inference.calibration import Landscape, calibrated
+from ..inference.calibration import calibrated
 from ..inference.covariance import calibrated_covariance
 from ..inference.default import DefaultErrors
 from ..inference.influence import Influence
-from ..inference.tests import joint_pvalue
 from ..latent.correlation import with_values
 from ..latent.nested import parts_of
-from ..numerics.linalg import equilibrated_eigh
-from ..space.cells import Cells
+from .varying import default_errors, varying_notes
 
 _DISAGREEMENT = 0.01  # a note that every fit is screened for should seldom be chance
 _SHOWN = 0.01  # of the total sill: smaller scales would only lengthen a summary
@@ -30,10 +28,7 @@ def latent_scales(fit: Fit) -> pd.DataFrame:
     """Return the scales found, with the share of each coefficient's variance."""
     estimator, names = fit.estimator, fit.spec.inputs.exog_names
     scales = [one for one in estimator.scales(fit.estimate) if one.sill > 0]
-    errors, basis = (
-        DefaultErrors(estimator.surrounded(fit.estimate)),
-        estimator.sample.basis,
-    )
+    errors, basis = default_errors(fit), estimator.sample.basis
     sums, geometry = errors.landscape.sums, errors.landscape.ladder.geometry
     influence = errors.influence.times(basis)
     pull, loading = influence.pull, sums.load.sum() / estimator.sample.mass.sum()
@@ -60,12 +55,12 @@ def latent_scales(fit: Fit) -> pd.DataFrame:
     return own.join(shares).set_axis(pd.RangeIndex(1, len(own) + 1, name="scale"))
 
 
-def compare_independence(fit: Fit) -> pd.DataFrame:
+def compare_independence(fit: Fit, errors: DefaultErrors | None = None) -> pd.DataFrame:
     """Compare the coefficients with those of the fit that ignores dependence."""
     estimator, sample = fit.estimator, fit.estimator.sample
     p, basis = len(fit.beta), sample.basis
     plain = basis @ fit_independent(sample, estimator.margin).x
-    errors = DefaultErrors(estimator.surrounded(fit.estimate))
+    errors = errors or default_errors(fit)
     design = errors.residuals.design
     alone = design * errors.residuals.load[:, None]
     pull = np.hstack([errors.pull, alone @ np.linalg.inv(design.T @ alone)])
@@ -77,18 +72,16 @@ def compare_independence(fit: Fit) -> pd.DataFrame:
     minus, own = np.hstack([np.eye(p), -np.eye(p)]), both.own.sum(axis=0)
     sizes, axes = linalg.eigh(minus @ own @ minus.T, own[p:, p:])
     if (distinct := sizes > _SAME).any():
-        contrasts, effect = axes[:, distinct].T @ minus, errors.effect(pull)
-        law = calibrated(errors.landscape, both, errors.window, contrasts, effect)
+        contrasts, sources = axes[:, distinct].T @ minus, errors.sources(pull)
+        law = calibrated(errors.landscape, both, errors.window, contrasts, sources)
         law = law.times(basis @ own[p:, p:] @ axes[:, distinct])
         cov = calibrated_covariance(law.matrix, law, np.zeros(0), errors.window, [])
         se = np.sqrt(np.diag(law.matrix))
         pvalue = 2 * stats.t.sf(np.abs(difference) / se, law.df(np.eye(p)))
-        scale, values, vectors = equilibrated_eigh(law.matrix)
-        count = int(distinct.sum())
-        statistic = float(
-            np.sum(((difference / scale @ vectors) ** 2 / values)[-count:])
-        )
-        overall = joint_pvalue(statistic, count, cov.joint_df(np.eye(p)))
+        rows, count = axes[:, distinct].T @ np.linalg.inv(basis), int(distinct.sum())
+        test = cov.joint(rows)
+        statistic = test.statistic(rows @ difference)
+        overall = test.pvalue(statistic, count)
         joint = {"statistic": statistic, "df": count, "pvalue": overall}
     else:
         plain, difference = fit.beta, np.zeros(p)
@@ -98,8 +91,8 @@ def compare_independence(fit: Fit) -> pd.DataFrame:
     return table
 
 
-def _disagreement(fit: Fit) -> list[str]:
-    table = compare_independence(fit)
+def _disagreement(fit: Fit, errors: DefaultErrors) -> list[str]:
+    table = compare_independence(fit, errors)
     least = table["pvalue"].min() * len(table)  # Bonferroni's bound
     pvalue = min(1.0, 2 * min(table.attrs["joint"]["pvalue"], least))
     if pvalue > _DISAGREEMENT:
@@ -127,12 +120,16 @@ def complete(fit: Fit, with_map: bool = False) -> None:
         return
     if not estimate.all_scales:
         _ = fit.latent
-    if _rests_on_ladder(fit) and estimate.error_scales is None:
-        sites, residuals = engine.sample.sites, engine.residuals_at(estimate)
-        estimate.error_scales = Landscape.of(residuals, sites, Cells.of(sites)).scales()
+    wants_scales = _rests_on_ladder(fit) and estimate.error_scales is None
+    if not wants_scales and fit.covariance.notes is not None:
+        return
+    errors = default_errors(fit)
+    if wants_scales:
+        estimate.error_scales = errors.landscape.scales()
     if fit.covariance.notes is None:
-        independent = estimate.method == "independence"
-        fit.covariance.notes = [] if independent else _disagreement(fit)
+        notes = [] if estimate.method == "independence" else _disagreement(fit, errors)
+        notes += varying_notes(errors, fit.spec.inputs, engine.sample.basis)
+        fit.covariance.notes = notes
 
 
 def _error_rows(scales: Array) -> list[tuple[Any, ...]]:

@@ -125,7 +125,8 @@ def observed_location(fit: Fit, points: Array) -> Array:
     sample, inputs = fit.estimator.sample, fit.spec.inputs
     sites, slack = sample.sites, 0.0
     if sites.flat.lattice is not None:  # its sites are rounded to the grid
-        gaps = sites.flat.place(inputs.coords) - sites.flat.points[sample.unit]
+        given = sites.place(inputs.coords, inputs.time, inputs.replicates)
+        gaps = given - sites.points[sample.unit]
         slack = np.linalg.norm(gaps, axis=1).max()
     reach = slack + 1e-7 * sites.spacing + sites.reach(0)
     distance, nearest = sites.tree.query(points, distance_upper_bound=2 * reach)

@@ -10,8 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from .._compat import patsy_engine
 from .._typing import Array
 from ..base.fit import Fit
-from ..inference.tests import joint_pvalue
-from ..numerics.linalg import equilibrated_eigh
+from ..numerics.linalg import whitening
 
 
 def wald_test(
@@ -24,25 +23,22 @@ def wald_test(
 ) -> Any:
     """Return statsmodels' joint test, with our inverse and p-value."""
     constraint = DesignInfo(results.model.data.param_names).linear_constraint(r_matrix)
+    joint = fit.covariance.joint(constraint.coefs) if fit.covariance.df else None
     if invcov is None:
         # statsmodels' pseudo-inverse loses constraints that are on a small scale.
         cov = results.cov_params(r_matrix=constraint.coefs, cov_p=cov_p)
-        scale, values, vectors = equilibrated_eigh(cov)
-        root = (vectors / scale[:, None])[:, values > 1e-13]
-        invcov = root / values[values > 1e-13] @ root.T
-        options["df_constraints"] = options["df_constraints"] or root.shape[1]
+        root = whitening(cov if cov_p is not None or joint is None else joint.cov)
+        invcov = root.T @ root
+        options["df_constraints"] = options["df_constraints"] or len(root)
     with patsy_engine():
         test = LikelihoodModelResults.wald_test(
             results, (constraint.coefs, constraint.constants), invcov=invcov, **options
         )
-    if fit.covariance.df and test.distribution == "F":
-        count, df = test.df_num, fit.covariance.joint_df(constraint.coefs)
-        test.df_denom, test.dist_args = df, (count, df)
-        chi2 = np.squeeze(test.statistic) * count
-        test.pvalue = np.reshape(
-            joint_pvalue(chi2, count, df),
-            np.shape(test.pvalue),
-        )[()]
+    if joint is not None and test.distribution == "F":
+        count = test.df_num
+        test.df_denom, test.dist_args = joint.df, (count, joint.df)
+        pvalue = joint.pvalue(np.squeeze(test.statistic) * count, count)
+        test.pvalue = np.reshape(pvalue, np.shape(test.pvalue))[()]
     return test
 
 

@@ -15,7 +15,7 @@ _FEWEST_CELLS, _MOST_CELLS, _SITES_PER_CELL = 256, 600, 1000
 _PROBES = 6000  # enough to find nearly every cell that holds many sites
 
 
-_MOST_PERIODS = 12  # more would leave too few cells to each survey
+MOST_PERIODS = 12  # more would leave too few cells to each survey
 _CELLS_WITH_SHEETS = 1.5  # times as many, as each sheet has only its share of them
 
 
@@ -39,9 +39,8 @@ class Cells:
             return cls(*_grid(sites, np.zeros((len(sites), 0), dtype=np.intp), wanted))
         wanted = min(int(_CELLS_WITH_SHEETS * wanted), _MOST_CELLS)
         period, replicate = sheets.period, label_rows(sheets.replicate[:, None])[0]
-        if sheets.clock is not None and len(sheets.times) > _MOST_PERIODS:
-            share = (sheets.times - sheets.clock.start) / sheets.clock.span
-            period = (share * _MOST_PERIODS * (1 - 1e-9)).astype(np.intp)[period]
+        if len(sheets.times) > MOST_PERIODS:
+            period = sheets.spells(MOST_PERIODS)
         # Many small replicates are independent, so several may share a cell.
         most = max(wanted // (period.max() + 1), 1)
         keys = np.column_stack([period, replicate % most])

@@ -38,7 +38,8 @@ class Sheets:
     Surveys and replicates, which are sheets laid over one map.
 
     ``flat`` has the same observations without them. ``period`` numbers each one's
-    time among the distinct ``times``, and ``replicate`` is its label or 0.
+    time among the distinct ``times``, and ``replicate`` is its label or 0. The
+    coordinates of replicate k were moved back by row k of any ``shifts``.
     """
 
     flat: "Sites"
@@ -48,6 +49,7 @@ class Sheets:
     period: Array
     replicate: Array
     replicated: bool
+    shifts: Array | None = None
 
     def columns(self, time: Array | None, replicate: Array | None) -> list[Array]:
         """Return the extra columns of the points."""
@@ -57,6 +59,11 @@ class Sheets:
         if self.replicated and replicate is not None:
             columns.append(replicate * (_APART * self.flat.diameter))
         return columns
+
+    def spells(self, count: int) -> Array:
+        """Return each observation's place among ``count`` equal spans of time."""
+        share = (self.times - self.times[0]) / (self.times[-1] - self.times[0])
+        return (share * count * (1 - 1e-9)).astype(np.intp)[self.period]
 
     def take(self, rows: Array) -> "Sheets":
         """Keep the sorted ``rows``."""
@@ -118,6 +125,11 @@ class Sites:
         self, coords: Array, time: Array | None = None, replicate: Array | None = None
     ) -> Array:
         """Convert new coordinates to the frame of ``points``."""
+        shifts = None if self.sheets is None else self.sheets.shifts
+        if shifts is not None and replicate is not None:
+            # A new replicate is moved as the others were.
+            new = _least_by_label(coords, replicate)[len(shifts) :] - self.origin
+            coords = coords - np.vstack([shifts, new])[replicate]
         points = coords if self.axes is None else sphere.embed(coords, self.axes)
         points = points - self.origin
         if self.sheets is None:
@@ -354,8 +366,38 @@ def _stacked_grid(sheets: Sheets) -> tuple[Lattice, Array] | None:
     return Lattice(np.zeros(len(shape)), np.array(spacing), shape, lattice.slack), cell
 
 
-def layered(flat: Sites, time: Array | None, replicate: Array | None) -> Sites:
+def _least_by_label(coords: Array, labels: Array) -> Array:
+    """Return the smallest coordinates of each label; 0 if it has no rows."""
+    least = np.full((labels.max(initial=0) + 1, coords.shape[1]), np.inf)
+    np.minimum.at(least, labels, coords)
+    return np.where(np.isfinite(least), least, 0)
+
+
+def aligned(coords: Array, replicate: Array) -> tuple[Array, Array | None]:
+    """Move replicates to one corner, as their origins mean nothing; add the shifts."""
+    shifts = _least_by_label(coords, replicate) - corners(coords)[0]
+    moved = coords - shifts[replicate]
+    rounding = 1e-15 * np.abs(coords).max()
+    for axis in moved.T:  # grid lines that rounding has parted are one again
+        values, index = np.unique(axis, return_inverse=True)
+        starts = np.diff(values, prepend=-np.inf) > rounding
+        axis[:] = values[starts][np.cumsum(starts) - 1][index]
+    if np.array_equal(*corners(moved)):  # each replicate is a single place
+        return coords, None
+    return moved, shifts
+
+
+def layered(
+    flat: Sites,
+    time: Array | None,
+    replicate: Array | None,
+    shifts: Array | None = None,
+) -> Sites:
     """Add times and replicates to sites sorted by place, replicate and time."""
+    if replicate is not None and flat.axes is not None:
+        # Points on the globe cannot be moved, but their map can.
+        plane = aligned(flat.plane, replicate)[0]
+        flat = replace(flat, plane=plane)
     times, period = np.unique(
         np.zeros(len(flat)) if time is None else time, return_inverse=True
     )
@@ -363,7 +405,7 @@ def layered(flat: Sites, time: Array | None, replicate: Array | None) -> Sites:
         return flat
     labels = np.zeros(len(flat), dtype=np.intp) if replicate is None else replicate
     sheets = Sheets(
-        flat, flat.spacing, None, times, period, labels, replicate is not None
+        flat, flat.spacing, None, times, period, labels, replicate is not None, shifts
     )
     plots = np.flatnonzero(run_starts(flat.location, labels))
     starts = run_starts(flat.location, labels, period)

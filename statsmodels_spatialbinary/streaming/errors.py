@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..inference.calibration import Landscape, calibrated, of_total
+from ..inference.calibration import calibrated, of_total
 from ..inference.covariance import Covariance, CovOptions, Windowed
 from ..inference.default import DefaultErrors
 from ..inference.equations import Equations
 from ..inference.influence import Influence
+from ..inference.landscape import Landscape
 from ..latent.residuals import CellResiduals, Residuals
 from ..numerics.linalg import make_definite, summing_matrix
 from ..space.cells import Cells
@@ -103,7 +104,7 @@ class SummedErrors(DefaultErrors):
         return whole.times(np.linalg.inv(whole.bread.sum(axis=0)))
 
     def coefficients(self, size: Array) -> Any:
-        return calibrated(self.landscape, self.influence, size)
+        return calibrated(self.landscape, self.influence, size, None, self.slopes)
 
     def _without_simulation(self, size: Array) -> tuple[Array, Array]:
         mass, scores = self.sums.mass, self.sums.scores

@@ -10,6 +10,8 @@ from ..base.estimator import Estimate
 from ..base.fit import Fit, Specification
 from ..base.identification import absurd_errors
 from ..inference.covariance import Covariance, CovOptions
+from ..inputs.arrays import Inputs
+from ..results.varying import varying_notes
 from .errors import SummedErrors
 from .gee import StreamedPearson
 from .pairwise import StreamedPairwise
@@ -19,7 +21,11 @@ Streamed = StreamedPearson | StreamedPairwise
 
 
 def _covariance(
-    estimator: Streamed, stream: Stream, estimate: Estimate, options: CovOptions
+    inputs: Inputs,
+    estimator: Streamed,
+    stream: Stream,
+    estimate: Estimate,
+    options: CovOptions,
 ) -> Covariance:
     if options.cov_type == "none":
         return Covariance(np.full((len(estimate.params),) * 2, np.nan), "none", "none")
@@ -31,6 +37,7 @@ def _covariance(
     covariance = errors.covariance(estimator.scale(estimate.params), options)
     estimate.error_scales = errors.landscape.scales()
     covariance.warnings += absurd_errors(estimator, estimate, covariance.matrix)
+    covariance.notes = varying_notes(errors, inputs, estimator.sample.basis)
     return covariance
 
 
@@ -56,7 +63,7 @@ def solve(
     estimate.notes += notes
     for message in estimate.warnings:
         warn(message, DataWarning if estimate.converged else ConvergenceWarning)
-    covariance = _covariance(estimator, stream, estimate, options)
+    covariance = _covariance(spec.inputs, estimator, stream, estimate, options)
     for message in covariance.warnings:
         warn(message, InferenceWarning)
     if not estimate.all_scales:

@@ -1,0 +1,66 @@
+"""
+A coefficient at any place, kriged from the cells' scores.
+
+The prediction is the fitted coefficient plus the best linear predictor of the slope's
+field. Its error includes that of the coefficient, most of which the same field causes,
+so near the data the two largely cancel.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import distance
+
+from .._typing import Array
+from ..numerics.parallel import run_tasks, slices
+from .slopes import SlopeField
+
+
+@dataclass(frozen=True, eq=False)
+class LocalSlopes:
+    """The ``field`` of a coefficient whose estimate has this ``variance``."""
+
+    field: SlopeField
+    variance: float
+
+    @cached_property
+    def _projection(self) -> Array:
+        """The inverse covariance of the scores, with the coefficients taken out."""
+        basis = self.field.basis
+        return basis @ np.linalg.solve(basis.T @ self.field.covariance @ basis, basis.T)
+
+    def _links(self, points: Array, together: Array) -> Array:
+        """Return the covariance of the field at the points with the cells' scores."""
+        field, landscape = self.field, self.field.cells.landscape
+        sums, ladder = landscape.sums, landscape.ladder
+        squared = distance.cdist(points, sums.mean(sums.points), "sqeuclidean")
+        apart = np.sqrt(squared + np.pi / 4 * ladder.geometry.radius**2)
+        links = np.zeros(apart.shape)
+        for sill, scale in zip(field.sills, ladder.ranges[field.cells.rungs]):
+            if sill > 0:
+                links += sill * np.exp(-np.minimum(apart / scale, 40))
+        return links * together * field.loading
+
+    def _at(self, points: Array, replicate: Array) -> Array:
+        field, sums = self.field, self.field.cells.landscape.sums
+        together = replicate[:, None] == sums.mean(sums.keys)[:, 2].round()
+        links = self._links(points, together)
+        weights = links @ self._projection
+        # Over all cells the loadings add up to the coefficient's information.
+        whole = np.full(len(field.scores), 1 / field.loading.sum())
+        with_whole = field.covariance @ whole
+        error = field.sills.sum() - np.einsum("ij,ij->i", weights, links)
+        error += 2 * (weights @ with_whole - links @ whole)
+        error += max(self.variance, whole @ with_whole if field.sills.any() else 0)
+        return np.column_stack([weights @ field.scores, error])
+
+    def at(self, points: Array, replicate: Array) -> Array:
+        """
+        Return each point's deviation from the coefficient, and the variance of the sum.
+
+        ``replicate`` is numbered as in the cells' keys, with -1 for a new one.
+        """
+        tasks = [(points[s], replicate[s]) for s in slices(len(points), 2**10)]
+        found = run_tasks(self._at, tasks, "local effects")
+        return np.concatenate([np.zeros((0, 2)), *found])

@@ -1,0 +1,313 @@
+"""
+Slopes that vary from place to place, each as a field of its own.
+
+Let the coefficients at a place be beta + v u(place), for a direction v and a field u.
+A cell's score then has the mean G v u, where G is the cell's share of the information.
+So u has a ladder of scales, like the latent field's, and it is fitted by REML to a
+contrast of those scores. The part of their covariance that the latent field causes is
+held as known, so that nothing is counted twice.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array
+from ..latent.ladder import averaged, fit_sills, robust_noise
+from ..numerics.linalg import definite_inverse, make_definite, symmetric
+from ..numerics.quadratic import positive_chance
+from .calibration import Components
+from .influence import Influence, Windows, outer
+from .landscape import Landscape
+
+# Deviance charged for a field, and for each of its rungs. A direction that is chosen
+# from the data also pays for each number that it takes to describe.
+_FIELD_COST, _RUNG_COST, _DIRECTION_COST = 3.0, 0.7, 1.0
+# While a field is in doubt, its mean sills have already widened the interval. So their
+# noise costs degrees of freedom only in proportion to this power of its weight.
+_DOUBT_POWER = 4
+_NEGLIGIBLE = 0.05  # the weight of having a field, at which the search stops
+_SEARCH_WINDOW = 0.25  # of the region
+_BLIND = 0.1  # of the variance under independence
+_SHORTEST = 0.8  # of the gap between cells: shorter scales cannot be told from noise
+_REGIONAL_SHARE = 0.1  # a coefficient that these sums tell less of takes little of them
+_VISIBLE = 0.02  # with less of a rung left by the coefficients, it cannot be measured
+_FEWEST_CONTRASTS = 3
+_TESTED_SIGNAL = 12.0  # the test is best for a field that adds this many to a deviance
+
+
+def _diagonals(matrices: Array, basis: Array) -> Array:
+    """Return the variance of each column of ``basis``, under each of the matrices."""
+    return np.column_stack([((one @ basis) * basis).sum(axis=0) for one in matrices])
+
+
+@dataclass(frozen=True, eq=False)
+class CellScores:
+    """The cells' ``influence`` on the coefficients, and their ``landscape``."""
+
+    landscape: Landscape
+    influence: Influence
+
+    @property
+    def information(self) -> Array:
+        """The information of all cells, if they were independent."""
+        return self.landscape.sums.gram
+
+    @cached_property
+    def terms(self) -> Influence:
+        """The same terms as scores, whose bread adds up to that information."""
+        return self.influence.times(self.information)
+
+    @cached_property
+    def local(self) -> Array:
+        """The variance of each cell's score that its mean residual does not explain."""
+        sums = self.landscape.sums
+        return self.terms.local(sums) * (robust_noise(sums) / sums.noise)[:, None, None]
+
+    @cached_property
+    def latent(self) -> list[tuple[Array, Array]]:
+        """The covariances of the field and its square, with the scores' responses."""
+        landscape, ladder = self.landscape, self.landscape.ladder
+        field = np.tensordot(ladder.weights @ ladder.sills, ladder.components, 1)
+        second_order = landscape.second_order(self.terms)
+        return [(field, self.terms.pull), (landscape.squared, second_order)]
+
+    @cached_property
+    def rungs(self) -> Array:
+        """The components of the ladder that a slope may have: those that last."""
+        ladder = self.landscape.ladder
+        finite = ladder.ranges[np.isfinite(ladder.ranges)]
+        shortest = min(_SHORTEST * ladder.geometry.gap, finite.max())
+        return np.flatnonzero(np.isinf(ladder.memories) & (ladder.ranges >= shortest))
+
+    def _centred(self) -> Array:
+        """Return an orthonormal basis of the changes that keep the mean level."""
+        sums = self.landscape.sums
+        root = np.linalg.inv(np.linalg.cholesky(make_definite(self.information))).T
+        level = sums.design.sum(axis=0) @ root
+        if level @ level < sums.load.sum() / 2:  # the model has no constant
+            return root
+        return root @ linalg.null_space(level[None])
+
+    def fields(self) -> list["SlopeField"]:
+        """
+        Return the fields that the errors allow for, the most evident first.
+
+        Their directions are those in which large windows see the most beyond what the
+        latent field explains. So they do not depend on how the terms are coded.
+        """
+        basis, landscape = self._centred(), self.landscape
+        if not (count := basis.shape[1]):
+            return []
+        step = definite_inverse(self.information)
+        size = np.full(len(landscape.extent), _SEARCH_WINDOW * landscape.extent.max())
+        together = landscape.ladder.geometry.together
+        windows = Windows(landscape.plane, together, size, self.influence)
+        expected = windows.under_local(step @ self.local @ step)[1]
+        expected += sum(windows.under(k, pull @ step)[1] for k, pull in self.latent)
+        rows = basis.T @ self.information
+        seen, expected = (rows @ x @ rows.T for x in (windows.observed(), expected))
+        # In a direction that windows cannot see, the ratio would be of two zeros.
+        expected += _BLIND * basis.T @ self.terms.own.sum(axis=0) @ basis
+        expected, found = make_definite(expected), []
+        for k, axis in enumerate(linalg.eigh(symmetric(seen), expected)[1].T[::-1]):
+            cost = _DIRECTION_COST * (count - 1 - k)
+            field = SlopeField(self, basis @ axis, basis @ expected @ axis, cost)
+            if field.chance < _NEGLIGIBLE:
+                break
+            found.append(field)
+        return found
+
+    def field_of(self, row: Array) -> "SlopeField":
+        """
+        Return the field of one coefficient, ``row`` times the internal ones.
+
+        It multiplies the part of that regressor which the others do not explain.
+        """
+        direction = np.linalg.solve(self.information, row)
+        direction /= row @ direction
+        return SlopeField(self, direction, direction)
+
+
+@dataclass(frozen=True, eq=False)
+class SlopeField:
+    """
+    A field that moves the coefficients along ``direction``.
+
+    It is fitted to the ``contrast`` of each cell's scores, at a further ``cost``.
+    """
+
+    cells: CellScores
+    contrast: Array
+    direction: Array
+    cost: float = 0.0
+
+    @cached_property
+    def scores(self) -> Array:
+        """Each cell's score."""
+        return self.cells.terms.scores @ self.contrast
+
+    @cached_property
+    def loading(self) -> Array:
+        """The expected change in each cell's score when the field rises by 1."""
+        return self.contrast @ self.cells.terms.bread @ self.direction
+
+    @cached_property
+    def _local(self) -> Array:
+        return np.maximum(self.contrast @ self.cells.local @ self.contrast, 0)
+
+    @cached_property
+    def _latent(self) -> Array:
+        """The covariance of the scores that the latent field causes."""
+        pulls = [(k, pull @ self.contrast) for k, pull in self.cells.latent]
+        cov = np.sum([k * np.outer(pull, pull) for k, pull in pulls], axis=0)
+        variance = cov.diagonal() + self._local
+        return cov + np.diag(1e-6 * variance + 1e-4 * variance.mean())
+
+    @cached_property
+    def _rungs(self) -> Array:
+        matrices = self.cells.landscape.ladder.components[self.cells.rungs]
+        return matrices * np.outer(self.loading, self.loading)
+
+    def _fitted(self) -> Array:
+        """Return the patterns of scores that fitting the coefficients takes out."""
+        terms, information = self.cells.terms, self.cells.information
+        slopes = self.contrast @ terms.bread
+        own = self.contrast @ terms.own @ self.contrast
+        between = (slopes.T / (own + 1e-9 * own.mean())) @ slopes
+        whole = information @ definite_inverse(terms.own.sum(axis=0)) @ information
+        shares, axes = linalg.eigh(symmetric(between), make_definite(whole))
+        return slopes @ axes[:, shares > _REGIONAL_SHARE]
+
+    @cached_property
+    def basis(self) -> Array:
+        """
+        Combinations of the scores that the coefficients leave alone.
+
+        They are uncorrelated without the field, and nearly so under each of its rungs.
+        """
+        root = np.linalg.cholesky(self._latent + np.diag(self._local))
+        white = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+        fitted = white @ self._fitted()
+        free = white.T @ linalg.qr(fitted)[0][:, fitted.shape[1] :]
+        return free @ np.linalg.eigh(free.T @ self._rungs.sum(axis=0) @ free)[1]
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """
+        The squared combinations, then their variances that are free and known.
+
+        The free ones are those of the variation within cells, and then of each rung.
+        """
+        basis = self.basis
+        local = self._local @ basis**2
+        variances = np.column_stack([local + 1e-9, _diagonals(self._rungs, basis)])
+        return (self.scores @ basis) ** 2, variances, np.maximum(1 - local, 0)
+
+    @cached_property
+    def visible(self) -> Array:
+        """Which rungs the coefficients leave enough of to measure."""
+        if self.basis.shape[1] < _FEWEST_CONTRASTS:
+            return np.zeros(len(self._rungs), dtype=bool)
+        variance = self._latent.diagonal() + self._local
+        left = (self._spectrum[1][:, 1:]).sum(axis=0)
+        cov = linalg.cho_factor(self._latent + np.diag(self._local))
+        whole = np.tensordot(self._rungs, linalg.cho_solve(cov, np.eye(len(variance))))
+        return left > _VISIBLE * whole
+
+    @cached_property
+    def fits(self) -> tuple[Array, Array, Array]:
+        """
+        The weight, sills and covariance of each length of ladder, from none up.
+
+        The first sill is a factor on the variation within cells.
+        """
+        count = len(self._rungs)
+        if not self.visible.any():
+            return np.ones(1), np.eye(1, count + 1), np.zeros((1, count + 1, count + 1))
+        squares, variances, known = self._spectrum
+        masks = np.tri(count + 1, dtype=bool) & np.append(True, self.visible)
+        costs = _RUNG_COST * np.arange(count + 1)
+        costs[1:] += _FIELD_COST + self.cost
+        return averaged(squares, variances, masks, costs, known)
+
+    @property
+    def chance(self) -> float:
+        """The weight of the fits that have a field."""
+        weights, sills, _ = self.fits
+        return float(weights @ sills[:, 1:].any(axis=1))
+
+    @cached_property
+    def sills(self) -> Array:
+        """The mean sill of each rung."""
+        return self.fits[0] @ self.fits[1][:, 1:]
+
+    @cached_property
+    def sill_cov(self) -> Array:
+        """Their covariance, as far as it costs degrees of freedom."""
+        weights, _, cov = self.fits
+        return self.chance**_DOUBT_POWER * np.tensordot(weights, cov[:, 1:, 1:], 1)
+
+    @property
+    def range(self) -> float:
+        """Their typical range: infinite if most is between replicates, NaN if none."""
+        ranges = self.cells.landscape.ladder.ranges[self.cells.rungs]
+        sills = self.sills * np.isfinite(ranges)
+        if sills.sum() <= self.sills.sum() / 2:
+            return np.inf if self.sills.any() else np.nan
+        return float(np.exp(np.average(np.log(ranges[sills > 0]), 0, sills[sills > 0])))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The fitted covariance of the cells' scores."""
+        factor = self.fits[0] @ self.fits[1][:, 0]
+        field = np.tensordot(self.sills, self._rungs, 1)
+        return self._latent + np.diag(factor * self._local) + field
+
+    def _without_field(self) -> Array:
+        """
+        Return the combinations' variances, with the latent field's sills fitted anew.
+
+        Under a smooth covariate, an error in those would pass for a varying slope.
+        """
+        squares, variances, _ = self._spectrum
+        ladder = self.cells.landscape.ladder
+        (_, pull), (squared, second_order) = self.cells.latent
+        basis = self.basis * (pull @ self.contrast)[:, None]
+        free = np.hstack([variances[:, :1], _diagonals(ladder.components, basis)])
+        basis = self.basis * (second_order @ self.contrast)[:, None]
+        known = _diagonals(squared[None], basis)[:, 0]
+        start = np.append(1, ladder.weights @ ladder.sills)
+        used = free.max(axis=0) > 1e-12
+        sills = fit_sills(squares, free[:, used], start[used], known)[0]
+        return known + free[:, used] @ sills + 1e-12
+
+    def pvalue(self) -> float:
+        """
+        Test that there is no field; NaN if none could be seen.
+
+        The statistic is the share of the squared combinations that lies in those which
+        a field would raise, as in King's point-optimal test.
+        """
+        if not self.visible.any():
+            return np.nan
+        squares, variances, _ = self._spectrum
+        null = self._without_field()
+        signal = variances[:, 1:][:, self.visible].sum(axis=1) / null
+        signal *= np.sqrt(_TESTED_SIGNAL / (signal @ signal))
+        weights, squares = signal / (1 + signal), squares / null
+        return positive_chance(weights - weights @ squares / squares.sum())
+
+    def components(self, windows: Windows) -> Components:
+        """Return what it does to the estimates; those of stacked fits move together."""
+        bread, ladder = windows.influence.bread, self.cells.landscape.ladder
+        pull = bread @ np.resize(self.direction, bread.shape[2])
+        field = np.tensordot(self.sills, ladder.components[self.cells.rungs], 1)
+        caused = self._rungs.sum(axis=(1, 2))
+        noise = caused @ self.sill_cov @ caused / (caused @ self.sills) ** 2
+        by_cell = outer(pull) * field.diagonal()[:, None, None]
+        return Components(
+            [windows.under(field, pull)], np.ones(1), np.diag([noise]), by_cell
+        )

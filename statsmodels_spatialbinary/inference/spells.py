@@ -1,0 +1,145 @@
+"""
+Shocks that come and go within the periods into which cells merge many times.
+
+A wet month moves every site at once. Windows hold only nearby sites, and the ladder
+only the means of periods, so both would miss what that does to a monthly covariate.
+Time is therefore cut into nested spells, each a quarter of the one before, down to
+single times. The shocks to the spells of one length are measured as in an analysis of
+variance: by how much more alike distant places are within such a spell than between
+two that lie in the same longer one.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial import distance
+
+from .._typing import Array
+from ..latent.residuals import Residuals
+from ..numerics.linalg import definite_inverse, summing_matrix
+from ..numerics.ragged import label_rows
+from ..space.cells import MOST_PERIODS, Cells
+from ..space.sites import Sheets
+from .calibration import Components
+from .influence import Windows
+from .landscape import Landscape
+
+_SPLIT = 4
+_MOST_SPELLS = MOST_PERIODS * _SPLIT**5  # the days of 33 years
+_RANGES = (np.inf, 1 / 2, 1 / 6)  # of the region: a shock need not reach all of it
+
+
+def nested_spells(sheets: Sheets) -> list[Array]:
+    """Number each observation's spell at each length, from the shortest to periods."""
+    found, count = [sheets.spells(MOST_PERIODS)], MOST_PERIODS * _SPLIT
+    while count <= min(len(sheets.times) / 2, _MOST_SPELLS):
+        found.append(sheets.spells(count))
+        count *= _SPLIT
+    if len(sheets.times) <= _MOST_SPELLS:
+        found.append(sheets.period)
+    return [label_rows(x[:, None])[0] for x in found[::-1]]
+
+
+class _Products(NamedTuple):
+    """Sums, for each two places, of products of residuals and of their loads."""
+
+    value: Array
+    load: Array
+
+    def without(self, inner: "_Products") -> "_Products":
+        """Leave out the pairs of observations that ``inner`` has."""
+        load = self.load - inner.load
+        return _Products(self.value - inner.value, load * (load > 1e-9 * self.load))
+
+
+@dataclass(frozen=True, eq=False)
+class SpellShocks:
+    """The `Source` of such shocks, for estimates with each site's ``pull``."""
+
+    sheets: Sheets
+    landscape: Landscape
+    cells: Cells
+    residuals: Residuals
+    pull: Array
+
+    @cached_property
+    def _place(self) -> Array:
+        """Each cell's place; those of different replicates differ."""
+        assert self.cells.keys is not None
+        return label_rows(self.cells.keys[:, [0, 2]])[0]
+
+    def _table(self, spell: Array, values: Array) -> Array:
+        """Sum rows of values by spell and place."""
+        spells, places = spell.max() + 1, self._place.max() + 1
+        key = spell * places + self._place[self.cells.labels]
+        sums = summing_matrix(key, spells * places) @ values
+        return sums.reshape(spells, places, *values.shape[1:])
+
+    def _products(self, spell: Array) -> _Products:
+        tables = (self._table(spell, x) for x in self.residuals[:2])
+        return _Products(*(table.T @ table for table in tables))
+
+    def _free(self, spell: Array) -> float:
+        """Return the number of spells, less that of the terms which tell them apart."""
+        design, load = self.residuals.design, self.residuals.load
+        summing = summing_matrix(spell, spell.max() + 1)
+        sums = summing @ (design * load[:, None])
+        between = (sums.T / (summing @ load)) @ sums
+        terms = np.sum(definite_inverse(self.landscape.sums.gram) * between)
+        return len(sums) - float(terms)
+
+    def _by_place(self, windows: Windows) -> tuple[Windows, Array]:
+        """Return the same windows on whole places, and the shocks' correlations."""
+        sums, place = self.landscape.sums, self._place
+        summing, bread = summing_matrix(place, place.max() + 1), windows.influence.bread
+        load, first = (summing @ sums.load)[:, None], label_rows(place[:, None])[1]
+        together = self.landscape.ladder.geometry.together[np.ix_(first, first)]
+        bread = (summing @ bread.reshape(len(bread), -1)).reshape(-1, *bread.shape[1:])
+        influence = replace(windows.influence, bread=bread)
+        apart = distance.squareform(distance.pdist(summing @ sums.points / load))
+        apart /= self.landscape.extent.max()
+        shapes = np.array([np.exp(-apart / r) * together for r in _RANGES])
+        plane = summing @ sums.plane / load
+        return Windows(plane, together, windows.size, influence), shapes
+
+    def _within_periods(self, spell: Array, period: Array) -> Array:
+        """Return the table of pulls on shocks that are centred within each period."""
+        pull, parent = self._table(spell, self.pull), np.empty(spell.max() + 1, int)
+        parent[spell], load = period, np.bincount(spell, self.residuals.load)
+        share = load / np.bincount(parent, load)[parent]
+        return pull - share[:, None, None] * self._table(period, self.pull)[parent]
+
+    def components(self, windows: Windows) -> Components:
+        """Return a component for each length of spell that has shocks."""
+        (windows, shapes), spells = self._by_place(windows), nested_spells(self.sheets)
+        within = [self._products(spell) for spell in spells]
+        shells = [within[0], *(b.without(a) for a, b in pairwise(within))]
+        free, parts, variances = [self._free(spell) for spell in spells], [], []
+        for k, (same, other) in enumerate(pairwise(shells)):
+            count, df = spells[k].max() - spells[k + 1].max(), free[k] - free[k + 1]
+            sills = _fit_shocks(same, other, shapes, 1 - windows.kernel)
+            if df < 0.5 or not sills.any():
+                continue
+            sills *= max(count / df, 1)  # the terms have taken up the rest
+            shape = np.tensordot(sills, shapes, 1)
+            pull = self._within_periods(spells[k], spells[-1])
+            parts.append(windows.under_independent(shape, pull))
+            load, noise = self.residuals.load.sum(), self.residuals.noise.sum()
+            blurred = 1 + len(pull) * noise / load**2 / sills.sum()
+            variances.append(2 * blurred**2 / df)
+        return Components(parts, np.ones(len(parts)), np.diag(variances))
+
+
+def _fit_shocks(same: _Products, other: _Products, shapes: Array, far: Array) -> Array:
+    """Fit the shapes to mean products in the ``same`` spell, less the ``other``."""
+    used = (same.load > 0) & (other.load > 0) & (far * shapes[0] > 0)
+    if not used.any():
+        return np.zeros(len(shapes))
+    (a, m), (b, n) = ((x[used] for x in one) for one in (same, other))
+    weight = np.sqrt(far[used] / (1 / m + 1 / n))
+    weight /= weight.max()
+    return optimize.nnls((shapes[:, used] * weight).T, (a / m - b / n) * weight)[0]

@@ -1,0 +1,124 @@
+"""Effects that vary by place: which do, by how much, and what they are where."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._typing import Array
+from ..base.fit import Fit
+from ..inference.default import DefaultErrors
+from ..inference.local_slopes import LocalSlopes
+from ..inputs.arrays import Inputs
+from ..inputs.places import read_places
+from .summary import number
+
+_CLEARLY = 0.01  # over all slopes: a note that every fit is screened for
+_FIELD_DF = 30.0  # of a local effect, for the doubt about its field's variance
+
+
+def _slopes(inputs: Inputs) -> dict[str, int]:
+    """Return the position of each coefficient that is not an intercept."""
+    limits = inputs.exog if inputs.exog_limits is None else inputs.exog_limits
+    varies = np.ptp(limits, axis=0) > 0
+    return {name: k for k, name in enumerate(inputs.exog_names) if varies[k]}
+
+
+def default_errors(fit: Fit) -> DefaultErrors:
+    """Return the sums over cells on which the default errors rest."""
+    return DefaultErrors(fit.estimator.surrounded(fit.estimate))
+
+
+def _table(errors: DefaultErrors, inputs: Inputs, basis: Array) -> pd.DataFrame:
+    slopes, rows = _slopes(inputs), []
+    for k in slopes.values():
+        field = errors.cell_scores.field_of(basis[k])
+        sd = np.sqrt(field.sills.sum()) if field.visible.any() else np.nan
+        rows.append((sd, field.range, field.pvalue()))
+    return pd.DataFrame(rows, [*slopes], ["sd", "range", "pvalue"], dtype=float)
+
+
+def varying_effects(fit: Fit) -> pd.DataFrame:
+    """Tabulate the field of each slope."""
+    return _table(default_errors(fit), fit.spec.inputs, fit.estimator.sample.basis)
+
+
+def varying_notes(errors: DefaultErrors, inputs: Inputs, basis: Array) -> list[str]:
+    """Name the slopes that clearly vary."""
+    if not any(field.chance > 0.5 for field in errors.slopes):
+        return []
+    table = _table(errors, inputs, basis)
+    table = table[table["pvalue"] * len(table) < _CLEARLY]
+    if table.empty:
+        return []
+    named = [f"{name} (SD {number(sd)})" for name, sd in table["sd"].items()]
+    return [
+        f"These effects clearly vary from place to place: {', '.join(named)}. The "
+        "table gives their averages. See varying_effects() and local_effects(); a "
+        "curve or an interaction that the formula lacks can also cause this."
+    ]
+
+
+def _read(fit: Fit, newdata: Any) -> tuple[pd.Index, Array, Array | None]:
+    """Return the rows' labels, coordinates (NaN if unknown) and replicates."""
+    inputs = fit.spec.inputs
+    if newdata is None:
+        return inputs.index, inputs.coords, inputs.replicates
+    places, table = read_places(fit.spec, newdata)
+    if inputs.replicates is None:
+        return table.frame.index, places.coords, None
+    if places.replicates is None:
+        raise ValueError(
+            "The model was fitted with replicates=, so newdata needs that column too. "
+            "If the labels were not a column of the data, leave newdata out."
+        )
+    known = pd.Index(inputs.levels["replicates"], dtype=object)
+    codes = known.get_indexer(places.replicates.astype(object))
+    coords = np.where(
+        places.replicates.isna().to_numpy()[:, None], np.nan, places.coords
+    )
+    return table.frame.index, coords, np.where(codes < 0, len(known), codes)
+
+
+def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFrame:
+    """Return one coefficient at each row's place, with its interval."""
+    sample, slopes = fit.estimator.sample, _slopes(fit.spec.inputs)
+    if not isinstance(term, str) or term not in slopes:
+        raise ValueError(
+            f"term must name one of the slopes, {[*slopes]}; got {term!r}. For a map "
+            "of the level, use krige."
+        )
+    k, errors, sites = slopes[term], default_errors(fit), sample.sites
+    field = errors.cell_scores.field_of(sample.basis[k])
+    if not field.visible.any():
+        raise ValueError(
+            f"These data cannot show how the effect of {term} varies: it is measured "
+            "at too few places. Use params, or a simpler formula."
+        )
+    index, coords, replicates = _read(fit, newdata)
+    rows = np.isfinite(coords).all(axis=1)
+    key = np.zeros(rows.sum())
+    replicates = None if replicates is None else replicates[rows]
+    points = sites.place(coords[rows], None, replicates)[
+        :, : sites.flat.points.shape[1]
+    ]
+    if sites.sheets is not None and replicates is not None:
+        assert errors.cells.keys is not None
+        keys = np.full(len(fit.spec.inputs.levels["replicates"]) + 1, -1)
+        keys[sites.sheets.replicate] = errors.cells.keys[errors.cells.labels, 2]
+        key = keys[replicates]
+    variance = fit.covariance.matrix[k, k]
+    found = np.full((len(index), 2), np.nan)
+    found[rows] = LocalSlopes(field, variance).at(points, key)
+    estimate, se = fit.beta[k] + found[:, 0], np.sqrt(found[:, 1])
+
+    # The coefficient's own df hold as far as it has no field.
+    df = fit.df(np.eye(len(fit.beta))[[k]])[0]
+    share = variance / (variance + field.sills.sum())
+    df = 1 / (share**2 / df + (1 - share**2) / _FIELD_DF + 1e-12)
+    half = stats.t.isf((1 - level) / 2, df) * se
+    columns = {"estimate": estimate, "se": se}
+    return pd.DataFrame(
+        columns | {"lower": estimate - half, "upper": estimate + half}, index
+    )
