@@ -1,10 +1,11 @@
 """Effects that vary by place: which do, by how much, and what they are where."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import integrate, interpolate, stats
 
 from .._typing import Array
 from ..base.fit import Fit
@@ -15,6 +16,9 @@ from ..inputs.places import read_places
 from .summary import number
 
 _CLEARLY = 0.01  # over all slopes: a note that every fit is screened for
+_PROBES = 4000  # rows, for a curve that needs two digits
+_REACH = 3.0  # of that curve: in standard deviations of the response
+_MOST_BENT = 2.5  # where responses saturate, the curve would have no inverse
 _FIELD_DF = 30.0  # of a local effect, for the doubt about its field's variance
 
 
@@ -81,6 +85,31 @@ def _read(fit: Fit, newdata: Any) -> tuple[pd.Index, Array, Array | None]:
     return table.frame.index, coords, np.where(codes < 0, len(known), codes)
 
 
+def _true_change(fit: Fit, direction: Array) -> Callable[[Array], Array]:
+    """
+    Return the change of a coefficient that moves the mean score by a given step.
+
+    The cells' scores give one scoring step from the average. Under a curved link, that
+    falls short of a steeper slope, and overshoots a flatter one.
+    """
+    sample, margin = fit.estimator.sample, fit.spec.margin
+    rows = slice(None, None, 1 + len(sample) // _PROBES)
+    eta, x = fit.estimator.eta(fit.estimate)[rows], sample.design[rows] @ direction
+    dispersion = fit.estimator.dispersion(fit.estimate.dep_params)
+    slope, variance = (
+        margin.mean_slope(eta),
+        margin.variance(margin.mean(eta), dispersion),
+    )
+    weight = sample.mass[rows] * (1 if sample.weights is None else sample.weights[rows])
+    weight = weight * x * x * slope / variance
+    unit = np.sqrt(np.mean((slope * x) ** 2 / variance) + 1e-300)
+    changes = np.linspace(-_REACH, _REACH, 201) / unit
+    rates = margin.mean_slope(eta + changes[:, None] * x) @ weight / (slope @ weight)
+    rates = np.clip(np.nan_to_num(rates, nan=1), 1 / _MOST_BENT, _MOST_BENT)
+    steps = integrate.cumulative_trapezoid(rates, changes, initial=0)
+    return interpolate.make_interp_spline(steps - steps[100], changes, k=1)
+
+
 def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFrame:
     """Return one coefficient at each row's place, with its interval."""
     sample, slopes = fit.estimator.sample, _slopes(fit.spec.inputs)
@@ -111,14 +140,21 @@ def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFra
     variance = fit.covariance.matrix[k, k]
     found = np.full((len(index), 2), np.nan)
     found[rows] = LocalSlopes(field, variance).at(points, key)
-    estimate, se = fit.beta[k] + found[:, 0], np.sqrt(found[:, 1])
+    step, se = found[:, 0], np.sqrt(found[:, 1])
 
-    # The coefficient's own df hold as far as it has no field.
-    df = fit.df(np.eye(len(fit.beta))[[k]])[0]
+    # As far as the slope has no field, these are the coefficient's own limits.
     share = variance / (variance + field.sills.sum())
+    df = fit.df(np.eye(len(fit.beta))[[k]])[0]
     df = 1 / (share**2 / df + (1 - share**2) / _FIELD_DF + 1e-12)
-    half = stats.t.isf((1 - level) / 2, df) * se
-    columns = {"estimate": estimate, "se": se}
-    return pd.DataFrame(
-        columns | {"lower": estimate - half, "upper": estimate + half}, index
+    half, change = (
+        stats.t.isf((1 - level) / 2, df) * se,
+        _true_change(fit, field.direction),
     )
+    estimate = fit.beta[k] + change(step)
+
+    def moved(by: Array) -> Array:
+        return share * by + (1 - share) * (change(step + by) - change(step))
+
+    columns = {"estimate": estimate, "se": (moved(se) - moved(-se)) / 2}
+    columns |= {"lower": estimate + moved(-half), "upper": estimate + moved(half)}
+    return pd.DataFrame(columns, index)

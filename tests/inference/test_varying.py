@@ -96,6 +96,16 @@ def test_local_effects_follow_the_true_slope_and_cover_it():
     assert 0.8 < np.mean(covered) < 0.97 and max(errors) < 0.7
 
 
+def test_local_effects_allow_for_the_curvature_of_the_link():
+    rng, data = np.random.default_rng(0), pd.DataFrame(grid(120, 120), columns=XY)
+    a, own = rng.normal(size=(2, len(data)))
+    data = data.assign(a=a, event=np.where(data["x"] < 60, 0.1, 1.1) * a + own > 0)
+    places = pd.DataFrame({"x": np.repeat([25, 95], 10), "y": [*range(5, 120, 12)] * 2})
+    found = build("iee", data, "a").fit().local_effects("a", places)["estimate"]
+    # One scoring step from the average would give 0.0 and 0.9.
+    np.testing.assert_allclose(found.groupby(places["x"]).mean(), [0.1, 1.1], atol=0.08)
+
+
 def test_far_from_the_data_a_local_effect_is_the_average(linear):
     places = pd.DataFrame(
         {"x": [1e4, np.nan, 3], "y": 5}, index=["far", "lost", "near"]

@@ -53,9 +53,7 @@ def one(data, name, models):
 def main():
     arguments = parser(__doc__, 500)
     arguments.add_argument("--designs", nargs="+", default=list(DESIGNS))
-    arguments.add_argument(
-        "--models", nargs="+", default=["iee", "ibee", "pairwise_probit"]
-    )
+    arguments.add_argument("--models", nargs="+", default=["ibee"])
     arguments.add_argument("--records", help="a prefix for CSV files of every interval")
     options = arguments.parse_args()
     for name in options.designs:

@@ -4,7 +4,15 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from designs import COORDS, FORMULA, Design, interval_records, parser, replicate
+from designs import (
+    COORDS,
+    FORMULA,
+    Design,
+    interval_records,
+    parser,
+    replicate,
+    summarise,
+)
 
 import statsmodels_spatialbinary as sb
 
@@ -37,11 +45,11 @@ LAYOUTS = {
 }
 
 
-def one(seed, name):
+def one(seed, name, models):
     design, records = LAYOUTS[name], []
     data = design.draw(seed)
     truth = dict(zip(["Intercept", "noise", "smooth"], design.beta))
-    for model in ("iee", "ibee", "pairwise_probit"):
+    for model in models:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = getattr(sb, model)(FORMULA, data, COORDS).fit(n_jobs=1)
@@ -53,11 +61,15 @@ def one(seed, name):
 if __name__ == "__main__":
     arguments = parser(__doc__, 500)
     arguments.add_argument("--layouts", nargs="+", default=list(LAYOUTS))
+    arguments.add_argument("--models", nargs="+", default=["ibee"])
     options = arguments.parse_args()
     for name in options.layouts:
-        records = replicate(one, options, name)
+        records = replicate(one, options, name, options.models)
         columns = [
             records.pivot_table("covers", "model", "parameter", sort=False),
+            summarise(records, ["model"])["width"].unstack().add_suffix(" width"),
             records.groupby("model")[["warned", "converged"]].mean(),
         ]
-        print(f"\n{name}\n{pd.concat(columns, axis=1).round(3)}", flush=True)
+        print(
+            f"\n{name}\n{pd.concat(columns, axis=1).round(3).to_string()}", flush=True
+        )
