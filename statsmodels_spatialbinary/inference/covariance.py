@@ -92,12 +92,13 @@ class Covariance:
         parts /= parts.sum(axis=1, keepdims=True)
         return 1 / (parts[:, 0] ** 2 / df + parts[:, 1:] ** 2 @ (1 / self.extra_df))
 
-    def joint(self, constraints: Array) -> Joint:
+    def joint(self, constraints: Array, shrink: bool = True) -> Joint:
         """
         Return the covariance on which a test of all these rows rests.
 
         Windows can estimate only so many directions at once. Beyond that, their
-        estimate is shrunk toward the latent model's, scaled to the same total.
+        estimate is shrunk toward the latent model's, scaled to the same total, unless
+        ``shrink`` is false.
         """
         size = constraints.shape[1]
         cov = constraints @ self.matrix[:size, :size] @ constraints.T
@@ -108,7 +109,7 @@ class Covariance:
         # Its axes, unlike the rows, do not depend on how the hypothesis is written.
         axes = mixture.axes(rows[:, :p]) @ rows
         df = float(1 / np.mean(1 / self.contrast_df(axes)))
-        if len(rows) < 2 or constraints[:, p:].any():
+        if not shrink or len(rows) < 2 or constraints[:, p:].any():
             return Joint(cov, df, df)
         windows = 1 / np.mean(1 / np.maximum(mixture.window_df(axes[:, :p]), 1e-3))
         kept = min(_CONSTRAINTS_PER_DF * windows / (len(rows) - 1), 1)

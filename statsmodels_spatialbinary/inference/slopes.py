@@ -182,16 +182,20 @@ class SlopeField:
         return slopes @ axes[:, shares > _REGIONAL_SHARE]
 
     @cached_property
+    def _white(self) -> Array:
+        """The matrix that makes the scores uncorrelated, if there is no field."""
+        root = np.linalg.cholesky(self._latent + np.diag(self._local))
+        return linalg.lapack.dtrtri(root, lower=1)[0]
+
+    @cached_property
     def basis(self) -> Array:
         """
         Combinations of the scores that the coefficients leave alone.
 
         They are uncorrelated without the field, and nearly so under each of its rungs.
         """
-        root = np.linalg.cholesky(self._latent + np.diag(self._local))
-        white = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        fitted = white @ self._fitted()
-        free = white.T @ linalg.qr(fitted)[0][:, fitted.shape[1] :]
+        fitted = self._white @ self._fitted()
+        free = self._white.T @ linalg.qr(fitted)[0][:, fitted.shape[1] :]
         return free @ np.linalg.eigh(free.T @ self._rungs.sum(axis=0) @ free)[1]
 
     @cached_property
@@ -211,11 +215,8 @@ class SlopeField:
         """Which rungs the coefficients leave enough of to measure."""
         if self.basis.shape[1] < _FEWEST_CONTRASTS:
             return np.zeros(len(self._rungs), dtype=bool)
-        variance = self._latent.diagonal() + self._local
-        left = (self._spectrum[1][:, 1:]).sum(axis=0)
-        cov = linalg.cho_factor(self._latent + np.diag(self._local))
-        whole = np.tensordot(self._rungs, linalg.cho_solve(cov, np.eye(len(variance))))
-        return left > _VISIBLE * whole
+        whole = np.tensordot(self._rungs, self._white.T @ self._white)
+        return self._spectrum[1][:, 1:].sum(axis=0) > _VISIBLE * whole
 
     @cached_property
     def fits(self) -> tuple[Array, Array, Array]:

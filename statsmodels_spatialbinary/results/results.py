@@ -277,6 +277,8 @@ class SpatialResults(LikelihoodModelResults):
 
         With several constraints, the F test's p-value allows for inverting an
         estimated covariance, and so is larger than that of the plain F distribution.
+        With more than the windows can estimate, the covariance leans on the latent
+        model's, unless you give your own.
         """
         if cov_p is None and invcov is None:
             self._fit.require_covariance()

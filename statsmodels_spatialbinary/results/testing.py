@@ -23,11 +23,12 @@ def wald_test(
 ) -> Any:
     """Return statsmodels' joint test, with our inverse and p-value."""
     constraint = DesignInfo(results.model.data.param_names).linear_constraint(r_matrix)
-    joint = fit.covariance.joint(constraint.coefs) if fit.covariance.df else None
+    ours, covariance = cov_p is None and invcov is None, fit.covariance
+    joint = covariance.joint(constraint.coefs, ours) if covariance.df else None
     if invcov is None:
         # statsmodels' pseudo-inverse loses constraints that are on a small scale.
         cov = results.cov_params(r_matrix=constraint.coefs, cov_p=cov_p)
-        root = whitening(cov if cov_p is not None or joint is None else joint.cov)
+        root = whitening(joint.cov if ours and joint is not None else cov)
         invcov = root.T @ root
         options["df_constraints"] = options["df_constraints"] or len(root)
     with patsy_engine():
