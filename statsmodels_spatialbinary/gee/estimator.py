@@ -18,7 +18,7 @@ from ..latent.fitting import Individuals, fit_exactly, fit_latent
 from ..latent.margins import Bernoulli
 from ..numerics.solvers import Box, Solution, find_root, newton
 from ..space.blocks import Blocks
-from ..space.pairing import PairRule, balance, find_pairs
+from ..space.pairing import PairRule, balance, favour_within, find_pairs
 from ..space.pairs import Pairs
 from .equation import Equation
 from .pairs import default_pairs
@@ -106,13 +106,17 @@ class PearsonEstimator(Estimator):
         self, y: Array, x: Array, start: Array | None = None, tolerance: float = 1e-14
     ) -> Solution:
         eta, individuals = self.sample.eta(x), self._individuals(y)
-        pairs = self.dependence, self.pairs
+        sample, pairs, dependence = self.sample, self.pairs, self.dependence
         # How often two individuals differ follows the error of their means far more
         # than their correlation, if events are rare. Among many that error rules.
         if self._crowded and not self.published:
-            return fit_exactly(*pairs, self.margin, individuals, eta)
+            if sample.weights is None:
+                pairs = favour_within(pairs, sample.sites, sample.mass)
+            return fit_exactly(dependence, pairs, self.margin, individuals, eta)
         threshold = self.margin.threshold(eta)
-        return fit_differences(*pairs, individuals, threshold, start, tolerance)
+        return fit_differences(
+            dependence, pairs, individuals, threshold, start, tolerance
+        )
 
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
         sample, dependence = self.sample, self.dependence

@@ -158,7 +158,7 @@ def replicate_warnings(
     ladder, load = landscape.ladder, landscape.sums.load
     labels = np.unique(ladder.geometry.together.argmax(axis=1), return_inverse=True)[1]
     count = labels.max() + 1
-    if count == 1 or count > _FEWEST_CLUSTERS or not ladder.between_replicates:
+    if count == 1 or count > _FEWEST_CLUSTERS:
         return []
     summing = summing_matrix(labels, count)
     pull, load = summing @ influence.pull, summing @ load
@@ -167,6 +167,12 @@ def replicate_warnings(
     which = between > _MOSTLY * influence.own.sum(axis=0).diagonal()
     if not which.any():
         return []
+    if not ladder.between_replicates:
+        return [
+            f"The terms give each of the {count} replicates its own level, so the "
+            f"intervals of {_named(names, which)} describe these replicates alone. "
+            "They cannot test a treatment: none are left to show chance differences."
+        ]
     return [
         f"The errors of {_named(names, which)} rest on comparing whole replicates, and "
         f"{count} replicates are too few clusters to tell how much they differ by "

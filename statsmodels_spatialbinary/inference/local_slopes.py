@@ -38,7 +38,7 @@ class LocalSlopes:
         apart = np.sqrt(squared + np.pi / 4 * ladder.geometry.radius**2)
         links = np.zeros(apart.shape)
         for sill, scale in zip(field.sills, ladder.ranges[field.cells.rungs]):
-            if sill > 0:
+            if sill > 0 and scale > 0:
                 links += sill * np.exp(-np.minimum(apart / scale, 40))
         return links * together * field.loading
 
@@ -50,7 +50,8 @@ class LocalSlopes:
         # Over all cells the loadings add up to the coefficient's information.
         whole = np.full(len(field.scores), 1 / field.loading.sum())
         with_whole = field.covariance @ whole
-        error = field.sills.sum() - np.einsum("ij,ij->i", weights, links)
+        error = field.sills.sum() + field.undetected
+        error -= np.einsum("ij,ij->i", weights, links)
         error += 2 * (weights @ with_whole - links @ whole)
         error += max(self.variance, whole @ with_whole if field.sills.any() else 0)
         return np.column_stack([weights @ field.scores, error])

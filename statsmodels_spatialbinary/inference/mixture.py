@@ -62,7 +62,8 @@ class Mixture(NamedTuple):
 
     def compact(self) -> dict[str, Any]:
         """Return the fields of the components in use, in a precision ample for df."""
-        unit, used = np.trace(self.estimates[0]), self.sills.any(axis=0)
+        unit = np.trace(self.estimates[0])
+        used = self.sills.any(axis=0) | self.sill_cov.any(axis=(0, 1))
         symmetric = {
             "estimates": self.estimates / unit,
             "sill_cov": self.sill_cov[:, used][:, :, used],

@@ -34,6 +34,10 @@ _BLIND = 0.1  # of the variance under independence
 _SHORTEST = 0.8  # of the gap between cells: shorter scales cannot be told from noise
 _REGIONAL_SHARE = 0.1  # a coefficient that these sums tell less of takes little of them
 _VISIBLE = 0.02  # with less of a rung left by the coefficients, it cannot be measured
+# Where a smooth covariate is near its mean, a cell shows its own slope precisely, yet
+# has next to no say in the estimate. For the errors, no cell counts as more precise
+# than this share of the usual variance allows.
+_EVEN = 0.25
 _FEWEST_CONTRASTS = 3
 _TESTED_SIGNAL = 12.0  # the test is best for a field that adds this many to a deviance
 
@@ -80,6 +84,8 @@ class CellScores:
         ladder = self.landscape.ladder
         finite = ladder.ranges[np.isfinite(ladder.ranges)]
         shortest = min(_SHORTEST * ladder.geometry.gap, finite.max())
+        if ladder.geometry.periods > 1:  # what lasts at one place is then no noise
+            shortest = 0
         return np.flatnonzero(np.isinf(ladder.memories) & (ladder.ranges >= shortest))
 
     def _centred(self) -> Array:
@@ -114,7 +120,7 @@ class CellScores:
         expected, found = make_definite(expected), []
         for k, axis in enumerate(linalg.eigh(symmetric(seen), expected)[1].T[::-1]):
             cost = _DIRECTION_COST * (count - 1 - k)
-            field = SlopeField(self, basis @ axis, basis @ expected @ axis, cost)
+            field = SlopeField(self, basis @ axis, basis @ expected @ axis, cost, _EVEN)
             if field.chance < _NEGLIGIBLE:
                 break
             found.append(field)
@@ -136,13 +142,15 @@ class SlopeField:
     """
     A field that moves the coefficients along ``direction``.
 
-    It is fitted to the ``contrast`` of each cell's scores, at a further ``cost``.
+    It is fitted to the ``contrast`` of each cell's scores, at a further ``cost``. Each
+    is weighted as if it had at least ``floor`` times the usual variance for its load.
     """
 
     cells: CellScores
     contrast: Array
     direction: Array
     cost: float = 0.0
+    floor: float = 0.0
 
     @cached_property
     def scores(self) -> Array:
@@ -182,9 +190,20 @@ class SlopeField:
         return slopes @ axes[:, shares > _REGIONAL_SHARE]
 
     @cached_property
+    def _padding(self) -> Array:
+        """The variance that brings each cell up to the floor."""
+        variance, load = (
+            self._latent.diagonal() + self._local,
+            self.cells.landscape.sums.load,
+        )
+        return np.maximum(
+            self.floor * load * (variance.sum() / load.sum()) - variance, 0
+        )
+
+    @cached_property
     def _white(self) -> Array:
         """The matrix that makes the scores uncorrelated, if there is no field."""
-        root = np.linalg.cholesky(self._latent + np.diag(self._local))
+        root = np.linalg.cholesky(self._latent + np.diag(self._local + self._padding))
         return linalg.lapack.dtrtri(root, lower=1)[0]
 
     @cached_property
@@ -208,7 +227,8 @@ class SlopeField:
         basis = self.basis
         local = self._local @ basis**2
         variances = np.column_stack([local + 1e-9, _diagonals(self._rungs, basis)])
-        return (self.scores @ basis) ** 2, variances, np.maximum(1 - local, 0)
+        squares = (self.scores @ basis) ** 2 + self._padding @ basis**2
+        return squares, variances, np.maximum(1 - local, 0)
 
     @cached_property
     def visible(self) -> Array:
@@ -252,9 +272,16 @@ class SlopeField:
         return self.chance**_DOUBT_POWER * np.tensordot(weights, cov[:, 1:, 1:], 1)
 
     @property
+    def undetected(self) -> float:
+        """The sill that may have gone unseen: its error if none is found, less any."""
+        signal = self._spectrum[1][:, 1:][:, self.visible].mean(axis=1)
+        return max(float(np.sqrt(2 / (signal @ signal)) - self.sills.sum()), 0)
+
+    @property
     def range(self) -> float:
         """Their typical range: infinite if most is between replicates, NaN if none."""
-        ranges = self.cells.landscape.ladder.ranges[self.cells.rungs]
+        ladder = self.cells.landscape.ladder
+        ranges = np.maximum(ladder.ranges[self.cells.rungs], ladder.geometry.gap / 4)
         sills = self.sills * np.isfinite(ranges)
         if sills.sum() <= self.sills.sum() / 2:
             return np.inf if self.sills.any() else np.nan
@@ -294,12 +321,20 @@ class SlopeField:
         """
         if not self.visible.any():
             return np.nan
-        squares, variances, _ = self._spectrum
-        null = self._without_field()
+        null, variances = self._without_field(), self._spectrum[1]
         signal = variances[:, 1:][:, self.visible].sum(axis=1) / null
         signal *= np.sqrt(_TESTED_SIGNAL / (signal @ signal))
-        weights, squares = signal / (1 + signal), squares / null
-        return positive_chance(weights - weights @ squares / squares.sum())
+        weights, z = signal / (1 + signal), self.scores @ self.basis / np.sqrt(null)
+        if_normal = positive_chance(weights - weights @ z**2 / (z @ z))
+        # With few events, two large scores that lie close would pass for a field. So
+        # the test must also hold with the sizes of the cells' scores taken as given.
+        axes = linalg.solve_triangular(self._white, self.basis, trans="T", lower=True)
+        products = (axes * weights @ axes.T) * np.outer(axes @ z, axes @ z)
+        np.fill_diagonal(products, 0)
+        spectrum = np.linalg.eigvalsh(products)
+        return max(
+            if_normal, positive_chance(spectrum - products.sum() / len(spectrum))
+        )
 
     def components(self, windows: Windows) -> Components:
         """Return what it does to the estimates; those of stacked fits move together."""

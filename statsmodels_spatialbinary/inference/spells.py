@@ -106,11 +106,15 @@ class SpellShocks:
         plane = summing @ sums.plane / load
         return Windows(plane, together, windows.size, influence), shapes
 
-    def _within_periods(self, spell: Array, period: Array) -> Array:
-        """Return the table of pulls on shocks that are centred within each period."""
+    def _pulls(self, spell: Array, period: Array, known: float) -> Array:
+        """
+        Return the table of pulls on the shocks to spells.
+
+        The ladder has a ``known`` share of the variance of their mean over a period.
+        """
         pull, parent = self._table(spell, self.pull), np.empty(spell.max() + 1, int)
         parent[spell], load = period, np.bincount(spell, self.residuals.load)
-        share = load / np.bincount(parent, load)[parent]
+        share = load / np.bincount(parent, load)[parent] * (1 - np.sqrt(1 - known))
         return pull - share[:, None, None] * self._table(period, self.pull)[parent]
 
     def components(self, windows: Windows) -> Components:
@@ -119,22 +123,33 @@ class SpellShocks:
         within = [self._products(spell) for spell in spells]
         shells = [within[0], *(b.without(a) for a, b in pairwise(within))]
         free, parts, variances = [self._free(spell) for spell in spells], [], []
+        ladder = self.landscape.ladder
+        passing = np.isinf(ladder.ranges) & np.isfinite(ladder.memories)
+        measured = float(ladder.weights @ ladder.sills @ passing)
+        noise = self.residuals.noise.sum() / self.residuals.load.sum() ** 2
         for k, (same, other) in enumerate(pairwise(shells)):
             count, df = spells[k].max() - spells[k + 1].max(), free[k] - free[k + 1]
-            sills = _fit_shocks(same, other, shapes, 1 - windows.kernel)
-            if df < 0.5 or not sills.any():
+            if df < 0.5:
                 continue
-            sills *= max(count / df, 1)  # the terms have taken up the rest
+            # The terms take up a share of the spells' means: of shocks and noise alike.
+            left, of_noise = min(df / count, 1), noise * (spells[k].max() + 1)
+            far, taken = 1 - windows.kernel, (1 - left) * of_noise
+            sills = _fit_shocks(same, other, shapes, far, taken) / left
+            if not sills.any():
+                continue
             shape = np.tensordot(sills, shapes, 1)
-            pull = self._within_periods(spells[k], spells[-1])
+            of_mean = sills.sum() * (spells[-1].max() + 1) / (spells[k].max() + 1)
+            pull = self._pulls(spells[k], spells[-1], min(measured / of_mean, 1))
+            measured = max(measured - of_mean, 0)
             parts.append(windows.under_independent(shape, pull))
-            load, noise = self.residuals.load.sum(), self.residuals.noise.sum()
-            blurred = 1 + len(pull) * noise / load**2 / sills.sum()
+            blurred = 1 + of_noise / sills.sum()
             variances.append(2 * blurred**2 / df)
         return Components(parts, np.ones(len(parts)), np.diag(variances))
 
 
-def _fit_shocks(same: _Products, other: _Products, shapes: Array, far: Array) -> Array:
+def _fit_shocks(
+    same: _Products, other: _Products, shapes: Array, far: Array, taken: float
+) -> Array:
     """Fit the shapes to mean products in the ``same`` spell, less the ``other``."""
     used = (same.load > 0) & (other.load > 0) & (far * shapes[0] > 0)
     if not used.any():
@@ -142,4 +157,5 @@ def _fit_shocks(same: _Products, other: _Products, shapes: Array, far: Array) ->
     (a, m), (b, n) = ((x[used] for x in one) for one in (same, other))
     weight = np.sqrt(far[used] / (1 / m + 1 / n))
     weight /= weight.max()
-    return optimize.nnls((shapes[:, used] * weight).T, (a / m - b / n) * weight)[0]
+    excess = a / m - b / n + taken
+    return optimize.nnls((shapes[:, used] * weight).T, excess * weight)[0]

@@ -108,6 +108,11 @@ class Ladder:
         for k in np.flatnonzero(shocks & np.isinf(memories)):
             left = basis.T @ components[k] @ basis
             between = 0.0 if hidden[k] else np.trace(left) ** 2 / np.sum(left**2)
+            # A few replicates that happen to agree do not show that there is no shock.
+            signal = variances[:, k] / (sills @ variances.T + 1e-12)
+            if not hidden[k]:
+                doubt = 2 / np.sum(signal**2, axis=1)
+                sill_cov[:, k, k] = np.maximum(sill_cov[:, k, k], doubt)
         rest = basis.shape[1], hidden & ~shocks, geometry, between
         return cls(ranges, memories, components, weights, sills, sill_cov, *rest)
 

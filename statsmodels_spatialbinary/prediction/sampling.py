@@ -13,7 +13,7 @@ score, or whether the response is above some split, whichever the weights follow
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 from scipy.spatial import cKDTree
 
 from .._typing import Array
@@ -105,6 +105,18 @@ def _within_places(by_place: sparse.csr_array, place: Array, columns: Array) -> 
     return _shrunk(score, information, information * max(squares.sum(), 0) / spare)
 
 
+def _chance_in_sample(x: Array, response: Array, count: Array) -> Array:
+    """Return the means of an unweighted logit; 0 for an outcome that is a score."""
+    if not np.isin(response, (0, 1)).all():
+        return np.zeros(len(response))
+    b, ridge = np.zeros(x.shape[1]), 0.1 * np.eye(x.shape[1])
+    for _ in range(_ROUNDS):
+        chance = special.expit(x @ b)
+        information = (x.T * (count * chance * (1 - chance))) @ x + ridge
+        b += np.linalg.solve(information, count * (response - chance) @ x - ridge @ b)
+    return special.expit(x @ b)
+
+
 def estimate_tilt(
     sites: Sites, outcome: Array, trials: Array | None, design: Array, weights: Array
 ) -> Array:
@@ -117,11 +129,13 @@ def estimate_tilt(
     size = (near @ (by_place @ np.ones(len(row))))[:, None]
 
     x = np.column_stack([np.ones(len(design)), design - design.mean(axis=0)])
-    values = np.column_stack(
-        [np.log(weights)[row], x[row, 1:], x[row] * response[:, None]]
-    )
+    # Less its mean, the outcome cannot stand in for a curve in the covariates.
+    chance, log_w = _chance_in_sample(x[row], response, count), np.log(weights)[row]
+    response = response - chance
+    terms = [x[row, 1:], x[row] * response[:, None], x[row] * chance[:, None]]
+    values = np.column_stack([log_w, *terms])
     values -= (near @ (by_place @ values) / size)[place]
-    log_w, values[:, 0] = values[:, 0].copy(), 1
+    local_w, values[:, 0] = values[:, 0].copy(), 1
 
     # The weights may follow the outcome more in some districts, and then in single
     # places, as when cases and controls are matched by village. Each round takes what
@@ -129,13 +143,12 @@ def estimate_tilt(
     centred, wide = values[:, x.shape[1]], _nearby(tree, _DISTRICT)
     information, local = wide @ (by_place @ centred**2), np.zeros(tree.n)
     for _ in range(_DISTRICT_ROUNDS):
-        b, residual = _log_linear_fit(values, log_w - local[place] * centred, count)
+        b, residual = _log_linear_fit(values, local_w - local[place] * centred, count)
         residual -= np.average(residual, weights=count)
         score = by_place @ (centred * residual)
         local += _shrunk(wide @ score, information, wide @ score**2)
-    slope = x @ b[x.shape[1] :] + local[sites.location]
-    log_w = np.log(weights)[row]
-    left = log_w - (x[:, 1:] @ b[1 : x.shape[1]])[row] - slope[row] * response
+    slope = x @ b[x.shape[1] : 2 * x.shape[1]] + local[sites.location]
+    left = log_w - np.hstack(terms) @ b[1:] - local[place] * response
     local = _within_places(by_place, place, np.column_stack([response, log_w, left]))
     return -(slope + local[sites.location])
 

@@ -16,6 +16,10 @@ from ..inputs.places import read_places
 from .summary import number
 
 _CLEARLY = 0.01  # over all slopes: a note that every fit is screened for
+_TOGETHER = (
+    "The intervals are widened because some combination of the slopes seems to vary "
+    "from place to place, though no single one clearly does."
+)
 _PROBES = 4000  # rows, for a curve that needs two digits
 _REACH = 3.0  # of that curve: in standard deviations of the response
 _MOST_BENT = 2.5  # where responses saturate, the curve would have no inverse
@@ -50,12 +54,13 @@ def varying_effects(fit: Fit) -> pd.DataFrame:
 
 def varying_notes(errors: DefaultErrors, inputs: Inputs, basis: Array) -> list[str]:
     """Name the slopes that clearly vary."""
-    if not any(field.chance > 0.5 for field in errors.slopes):
+    chance = max((field.chance for field in errors.slopes), default=0)
+    if chance < 0.5:
         return []
     table = _table(errors, inputs, basis)
     table = table[table["pvalue"] * len(table) < _CLEARLY]
     if table.empty:
-        return []
+        return [_TOGETHER] if chance > 1 - _CLEARLY / 2 else []
     named = [f"{name} (SD {number(sd)})" for name, sd in table["sd"].items()]
     return [
         f"These effects clearly vary from place to place: {', '.join(named)}. The "
@@ -143,7 +148,7 @@ def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFra
     step, se = found[:, 0], np.sqrt(found[:, 1])
 
     # As far as the slope has no field, these are the coefficient's own limits.
-    share = variance / (variance + field.sills.sum())
+    share = variance / (variance + field.sills.sum() + field.undetected)
     df = fit.df(np.eye(len(fit.beta))[[k]])[0]
     df = 1 / (share**2 / df + (1 - share**2) / _FIELD_DF + 1e-12)
     half, change = (

@@ -62,6 +62,14 @@ def test_simulated_errors_take_weights_that_follow_place_or_chance():
     assert fit.bse["a"] == pytest.approx(fit.get_robustcov_results().bse["a"], rel=0.4)
 
 
+def test_weights_that_follow_a_curve_in_a_covariate_are_not_taken_for_case_control():
+    data = lattice_data(30, 30)
+    data["w"] = np.where(data["a"].abs() > 1, 1, 3)
+    data = data[np.random.default_rng(0).random(900) < 1 / data["w"]]
+    fit = build("iee", data, weights="w").fit("model")
+    assert fit.bse["a"] == pytest.approx(fit.get_robustcov_results().bse["a"], rel=0.4)
+
+
 def test_curves_under_weights_are_those_of_repeated_rows():
     data = lattice_data().assign(w=lambda d: 1 + 3 * d["event"])
     copies = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
@@ -126,9 +134,11 @@ def test_a_treatment_of_few_replicates_warns():
     with pytest.warns(sb.InferenceWarning, match="treated rest on comparing whole rep"):
         fit = build("iee", data, "a + treated", replicates="field").fit()
     assert "Replicates:" in str(fit.summary())
-    for right in ("a", "a + C(field)"):
-        fit = build("iee", data, right, replicates="field").fit()
-        assert "whole replicates" not in " ".join(str(fit.summary()).split())
+    assert fit.df_params["treated"] < 5 < 15 < fit.df_params["a"]
+    with pytest.warns(sb.InferenceWarning, match="cannot test a treatment"):
+        build("iee", data.query("field < 2"), "treated", replicates="field").fit()
+    fit = build("iee", data, "a", replicates="field").fit()
+    assert "replicates" not in str(fit.summary())
 
 
 def test_joint_tests_of_many_levels_follow_the_glm_on_independent_data():

@@ -151,3 +151,13 @@ def test_bad_requests_name_the_remedy(linear):
     with pytest.raises(ValueError, match="interval"):
         linear.local_effects("a", interval=95)
     assert build("iee", VARYING, "1").fit().varying_effects().empty
+
+
+def test_a_few_close_events_do_not_pass_for_a_varying_slope():
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(15):
+        data = pd.DataFrame(POINTS, columns=XY)
+        a, b, own = rng.normal(size=(3, len(data)))
+        data = data.assign(a=a, b=b, event=0.5 * a + 0.3 * b + own > 2.5)
+        pvalues += [*build("iee", data).fit("none").varying_effects()["pvalue"]]
+    assert min(pvalues) > 0.005 and 0.3 < np.median(pvalues) < 0.8
