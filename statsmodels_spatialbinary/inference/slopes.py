@@ -37,7 +37,7 @@ _VISIBLE = 0.02  # with less of a rung left by the coefficients, it cannot be me
 # Where a smooth covariate is near its mean, a cell shows its own slope precisely, yet
 # has next to no say in the estimate. For the errors, no cell counts as more precise
 # than this share of the usual variance allows.
-_EVEN = 0.25
+_EVEN = 0.1
 _FEWEST_CONTRASTS = 3
 _TESTED_SIGNAL = 12.0  # the test is best for a field that adds this many to a deviance
 
