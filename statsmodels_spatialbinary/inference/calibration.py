@@ -23,7 +23,7 @@ ASSUMED_SILL = 0.3  # for a scale that the regressors hide: typical of real surv
 
 class Components(NamedTuple):
     """
-    Sources of error beside the ladder's, with their ``sills`` and those's ``cov``.
+    Sources of error beside the ladder's, whose ``sills`` have this ``cov``.
 
     Each of the ``parts`` is a true covariance and the windows' mean estimate of it,
     for a sill of 1. ``by_cell`` is what they add to the variance of each cell's score.

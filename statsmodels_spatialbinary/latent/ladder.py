@@ -103,16 +103,17 @@ class Ladder:
             costs = np.append(costs, costs + _SHOCK_COST)
         squares = (mean @ basis) ** 2
         weights, sills, sill_cov = averaged(squares, variances, masks & ~hidden, costs)
-        # A term for each survey or replicate is meant to take up its shock.
-        between = np.inf
-        for k in np.flatnonzero(shocks & np.isinf(memories)):
+        between, of_replicates = np.inf, shocks & np.isinf(memories)
+        if (of_replicates & hidden).any():
+            between = 0.0
+        for k in np.flatnonzero(of_replicates & ~hidden):
             left = basis.T @ components[k] @ basis
-            between = 0.0 if hidden[k] else np.trace(left) ** 2 / np.sum(left**2)
+            between = np.trace(left) ** 2 / np.sum(left**2)
             # A few replicates that happen to agree do not show that there is no shock.
             signal = variances[:, k] / (sills @ variances.T + 1e-12)
-            if not hidden[k]:
-                doubt = 2 / np.sum(signal**2, axis=1)
-                sill_cov[:, k, k] = np.maximum(sill_cov[:, k, k], doubt)
+            doubt = 2 / np.sum(signal**2, axis=1)
+            sill_cov[:, k, k] = np.maximum(sill_cov[:, k, k], doubt)
+        # A term for each survey or replicate is meant to take up its shock.
         rest = basis.shape[1], hidden & ~shocks, geometry, between
         return cls(ranges, memories, components, weights, sills, sill_cov, *rest)
 

@@ -17,8 +17,8 @@ from .summary import number
 
 _CLEARLY = 0.01  # over all slopes: a note that every fit is screened for
 _TOGETHER = (
-    "The intervals are widened because some combination of the slopes seems to vary "
-    "from place to place, though no single one clearly does."
+    "Some combination of the slopes seems to vary from place to place, though no "
+    "single one clearly does. The default intervals are widened to allow for it."
 )
 _PROBES = 4000  # rows, for a curve that needs two digits
 _REACH = 3.0  # of that curve: in standard deviations of the response
@@ -101,10 +101,8 @@ def _true_change(fit: Fit, direction: Array) -> Callable[[Array], Array]:
     rows = slice(None, None, 1 + len(sample) // _PROBES)
     eta, x = fit.estimator.eta(fit.estimate)[rows], sample.design[rows] @ direction
     dispersion = fit.estimator.dispersion(fit.estimate.dep_params)
-    slope, variance = (
-        margin.mean_slope(eta),
-        margin.variance(margin.mean(eta), dispersion),
-    )
+    slope = margin.mean_slope(eta)
+    variance = margin.variance(margin.mean(eta), dispersion)
     weight = sample.mass[rows] * (1 if sample.weights is None else sample.weights[rows])
     weight = weight * x * x * slope / variance
     unit = np.sqrt(np.mean((slope * x) ** 2 / variance) + 1e-300)
@@ -134,9 +132,8 @@ def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFra
     rows = np.isfinite(coords).all(axis=1)
     key = np.zeros(rows.sum())
     replicates = None if replicates is None else replicates[rows]
-    points = sites.place(coords[rows], None, replicates)[
-        :, : sites.flat.points.shape[1]
-    ]
+    points = sites.place(coords[rows], None, replicates)
+    points = points[:, : sites.flat.points.shape[1]]
     if sites.sheets is not None and replicates is not None:
         assert errors.cells.keys is not None
         keys = np.full(len(fit.spec.inputs.levels["replicates"]) + 1, -1)
@@ -151,10 +148,8 @@ def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFra
     share = variance / (variance + field.sills.sum() + field.undetected)
     df = fit.df(np.eye(len(fit.beta))[[k]])[0]
     df = 1 / (share**2 / df + (1 - share**2) / _FIELD_DF + 1e-12)
-    half, change = (
-        stats.t.isf((1 - level) / 2, df) * se,
-        _true_change(fit, field.direction),
-    )
+    half = stats.t.isf((1 - level) / 2, df) * se
+    change = _true_change(fit, field.direction)
     estimate = fit.beta[k] + change(step)
 
     def moved(by: Array) -> Array:
