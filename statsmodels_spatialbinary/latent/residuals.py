@@ -50,10 +50,8 @@ class Selection(NamedTuple):
         if cut is not None:
             # The margin may fit badly, so its chances are moved to the observed share.
             high = 1.0 * (y > model.split)
-            shares = (
-                np.average(x, weights=weights) for x in (high, special.ndtr(-cut))
-            )
-            shift = np.subtract(*special.ndtri([*shares]))
+            both = np.average([high, special.ndtr(-cut)], axis=1, weights=weights)
+            shift = np.subtract(*special.ndtri(both))
             return cls.by_class(weights, high, tilt, special.ndtr(shift - cut))
         scores = model.margin.normal_scores(y, eta, model.dispersion)[0]
         mean = weights * np.exp(tilt * (np.clip(scores, -4, 4) - tilt / 2))
