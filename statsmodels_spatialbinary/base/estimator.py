@@ -26,7 +26,7 @@ from ..prediction.scales import Scale, as_correlation
 from ..space.pairing import PairRule, find_pairs, on_lattice
 from ..space.pairs import Pairs
 from .independence import fit_independent
-from .mapping import fit_to_sample, sampled_by_response, without_field
+from .mapping import fit_to_sample, sampled_by_response, sampling_tilt, without_field
 from .sample import Sample
 
 # With far pairs added, these reach the longer parts of a Nested model on a lattice.
@@ -43,8 +43,9 @@ class Estimate:
     latent model of the working shape. If ``all_scales``, simulation and maps use
     ``map_model`` instead, or the exponential ``scales`` that format 2 stored in its
     place. ``error_scales`` are the sills, ranges and memories behind the default
-    errors. All are filled in on first use. The fields are part of the saved format:
-    add new ones with a default.
+    errors. ``tilt``, by the user's rows, and ``split`` say how far sampling favoured
+    high responses. All are filled in on first use. The fields are part of the saved
+    format: add new ones with a default.
     """
 
     params: Array
@@ -63,17 +64,33 @@ class Estimate:
     scales: list[tuple[float, ...]] | None = None
     map_model: MapModel | None = None
     error_scales: Array | None = None
+    tilt: Array | None = None
+    split: float | None = None
 
     @property
     def fits_map(self) -> bool:
         """Whether maps have a model of their own, and not the table's coefficients."""
         return self.all_scales and self.scales is None
 
+    def as_sampled(self, sample: Sample, margin: Margin) -> LatentModel:
+        """Return the fitted margins, with what the weights say of the sampling."""
+        beta = self.params[: len(sample.basis)]
+        model = without_field(sample, margin, beta, self.dep_params)
+        if sample.unequal_weights is None:
+            return model
+        if self.tilt is None:
+            tilt, self.split = sampling_tilt(model, sample)
+            self.tilt = tilt[sample.unit]
+        tilt = np.empty(len(sample))
+        tilt[sample.unit] = self.tilt
+        return replace(model, tilt=tilt, split=self.split)
+
     def fit_map(self, sample: Sample, margin: Margin) -> MapModel:
         """Return ``map_model``, fitted to ``sample`` if it is not known yet."""
         if self.map_model is None:
             beta = self.params[: len(sample.basis)]
-            self.map_model = fit_to_sample(sample, margin, beta, self.dep_params)
+            start = self.as_sampled(sample, margin)
+            self.map_model = fit_to_sample(sample, start, beta)
         return self.map_model
 
 
@@ -124,8 +141,7 @@ class Estimator(ABC):
 
     def as_sampled(self, estimate: Estimate) -> LatentModel:
         """Return the margins at an estimate, with what the weights say of sampling."""
-        beta = estimate.params[: len(self.sample.basis)]
-        return without_field(self.sample, self.margin, beta, estimate.dep_params)
+        return estimate.as_sampled(self.sample, self.margin)
 
     def surrounded(self, estimate: Estimate) -> Equations:
         """Return `equations`, with what the default errors need besides."""

@@ -21,7 +21,6 @@ from ..prediction.fitting import MapModel
 from ..prediction.trend import Trend
 from .estimator import Estimate, Estimator
 from .identification import absurd_errors
-from .mapping import as_sampled
 from .sample import Sample
 
 SIMULATED = ("model", "bootstrap")  # covariances that draw from the latent model
@@ -131,9 +130,10 @@ class Fit:
     @cached_property
     def mapped(self) -> LatentModel:
         """The law of the observations from which maps are predicted."""
-        sample, latent = self.estimator.sample, self.latent
+        sample = self.estimator.sample
+        sampled = self.estimator.as_sampled(self.estimate)
         eta = sample.eta(sample.internal(self.map_beta))
-        return replace(as_sampled(latent, sample), eta=eta)
+        return replace(self.latent, eta=eta, tilt=sampled.tilt, split=sampled.split)
 
     def trend(self, variance: float) -> Trend:
         """Return how maps pass from ``map_beta`` to ``beta``; F has this variance."""
@@ -142,7 +142,7 @@ class Fit:
 
     def without_data(self, spec: Specification) -> "Fit":
         """Return the fit for a model without data, and so without intervals of maps."""
-        estimate, own = self.estimate, self.estimate.map_model
+        estimate, own = replace(self.estimate, tilt=None), self.estimate.map_model
         if own is not None:
             own = replace(own, cov=own.cov[:0], sills=own.sills[:1])
             estimate = replace(estimate, map_model=own)

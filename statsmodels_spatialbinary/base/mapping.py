@@ -1,7 +1,5 @@
 """From a sample and the table's estimate to the map's own model."""
 
-from dataclasses import replace
-
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -26,22 +24,21 @@ NOT_CONVERGED = (
 _UNEVEN_TILT = 0.5  # in logs: sampling rates whose ratio differs threefold by place
 
 
-def as_sampled(model: LatentModel, sample: Sample) -> LatentModel:
-    """Add what the sampling weights say of how the observations were chosen."""
-    if (weights := sample.unequal_weights) is None:
-        return model
+def sampling_tilt(model: LatentModel, sample: Sample) -> tuple[Array, float | None]:
+    """Return the ``tilt`` and ``split`` of `LatentModel`, from unequal weights."""
+    sites, design, weights = sample.sites, sample.design, sample.weights
+    assert weights is not None
     if model.margin.binary:
-        return replace(model, tilt=sample.event_tilt)
+        return estimate_tilt(sites, sample.y, sample.trials, design, weights), None
     outcome, split = favoured_outcome(model, sample.y, np.log(weights))
-    tilt = estimate_tilt(sample.sites, outcome, None, sample.design, weights)
-    return replace(model, tilt=tilt, split=split)
+    return estimate_tilt(sites, outcome, None, design, weights), split
 
 
 def without_field(
     sample: Sample, margin: Margin, beta: Array, dep_params: dict[str, float]
 ) -> LatentModel:
-    """Return the law of the observations, as sampled, with no spatial field."""
-    model = LatentModel(
+    """Return the law of the observations with no spatial field."""
+    return LatentModel(
         sample.sites,
         Exponential(sill=0.0, range=sample.sites.spacing),
         margin,
@@ -51,7 +48,6 @@ def without_field(
         0.5 * ("cluster" in dep_params),
         sample.trials,
     )
-    return as_sampled(model, sample)
 
 
 def sampled_by_response(sample: Sample, model: LatentModel) -> bool:
@@ -88,11 +84,8 @@ def _sampling_warnings(sample: Sample, tilt: Array) -> list[str]:
     return found
 
 
-def fit_to_sample(
-    sample: Sample, margin: Margin, beta: Array, dep_params: dict[str, float]
-) -> MapModel:
-    """Fit the map, with the dispersion and any cluster effect of ``dep_params``."""
-    start = without_field(sample, margin, beta, dep_params)
+def fit_to_sample(sample: Sample, start: LatentModel, beta: Array) -> MapModel:
+    """Fit the map, from the law of the observations as sampled, without a field."""
     if start.tilt is not None and sampled_by_response(sample, start):
         for message in _sampling_warnings(sample, start.tilt):
             warn(message, DataWarning)

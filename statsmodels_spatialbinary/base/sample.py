@@ -10,9 +10,9 @@ from scipy import linalg
 from .._typing import Array
 from ..inputs.arrays import Inputs
 from ..numerics.ragged import label_rows, run_starts
-from ..prediction.sampling import estimate_tilt
 from ..space.blocks import Blocks
-from ..space.sites import Sites, aligned, layered, locate
+from ..space.layering import aligned, layered
+from ..space.sites import Sites, locate
 
 _COLLINEAR = 1e-9  # a smaller pivot leaves under seven digits
 
@@ -88,13 +88,6 @@ class Sample:
         """The weights, unless they are all the same."""
         weights = self.weights
         return None if weights is None or np.ptp(np.log(weights)) < 1e-9 else weights
-
-    @cached_property
-    def event_tilt(self) -> Array | None:
-        """For binary responses, the log of how much likelier an event was sampled."""
-        if (weights := self.unequal_weights) is None:
-            return None
-        return estimate_tilt(self.sites, self.y, self.trials, self.design, weights)
 
     @property
     def mass(self) -> Array:

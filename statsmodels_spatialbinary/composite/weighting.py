@@ -5,7 +5,7 @@ import numpy as np
 from .._typing import Array
 from ..inference.window import STEPS, default_window, window_products
 from ..latent.model import LatentModel
-from ..numerics.linalg import equilibrated_eigh
+from ..numerics.linalg import whitening
 from ..space.windows import SlidingWindows, effective_tiles, whole_cells
 from .engine import PairLikelihood
 from .equations import PairEquations
@@ -74,10 +74,9 @@ def whitening_rows(variance: Array) -> Array:
     """Return the rows R with R' R = W^-1, leaving out zero and collinear moments."""
     between, within = np.diag(variance).reshape(2, -1)
     live = np.flatnonzero(np.diag(variance) > 1e-14 * np.tile(between + within, 2))
-    scale, values, vectors = equilibrated_eigh(variance[np.ix_(live, live)])
-    keep = values > _COLLINEAR * values[-1]
-    rows = np.zeros((keep.sum(), len(variance)))
-    rows[:, live] = (vectors[:, keep] / np.sqrt(values[keep])).T / scale
+    kept = whitening(variance[np.ix_(live, live)], _COLLINEAR)
+    rows = np.zeros((len(kept), len(variance)))
+    rows[:, live] = kept
     return rows
 
 

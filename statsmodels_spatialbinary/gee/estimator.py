@@ -112,7 +112,8 @@ class PearsonEstimator(Estimator):
         if self._crowded and not self.published:
             if sample.weights is None:
                 pairs = favour_within(pairs, sample.sites, sample.mass)
-            return fit_exactly(dependence, pairs, self.margin, individuals, eta)
+            screen = individuals.screen(pairs, self.margin, eta)
+            return fit_exactly(dependence, pairs, self.margin, individuals, eta, screen)
         threshold = self.margin.threshold(eta)
         return fit_differences(
             dependence, pairs, individuals, threshold, start, tolerance

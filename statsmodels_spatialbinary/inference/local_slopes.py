@@ -6,15 +6,22 @@ field. Its error includes that of the coefficient, most of which the same field 
 so near the data the two largely cancel.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import integrate, interpolate
 from scipy.spatial import distance
 
 from .._typing import Array
+from ..latent.model import LatentModel
 from ..numerics.parallel import run_tasks, slices
 from .slopes import SlopeField
+
+_PROBES = 4000  # rows, for a curve that needs two digits
+_REACH = 3.0  # of that curve: in standard deviations of the response
+_MOST_BENT = 2.5  # where responses saturate, the curve would have no inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,3 +72,25 @@ class LocalSlopes:
         tasks = [(points[s], replicate[s]) for s in slices(len(points), 2**10)]
         found = run_tasks(self._at, tasks, "local effects")
         return np.concatenate([np.zeros((0, 2)), *found])
+
+
+def true_change(
+    model: LatentModel, regressor: Array, mass: Array
+) -> Callable[[Array], Array]:
+    """
+    Return the change of a coefficient that moves the mean score by a given step.
+
+    The cells' scores give one scoring step from the average. Under a curved link, that
+    falls short of a steeper slope, and overshoots a flatter one.
+    """
+    rows, margin = slice(None, None, 1 + len(mass) // _PROBES), model.margin
+    eta, x = model.eta[rows], regressor[rows]
+    slope = margin.mean_slope(eta)
+    variance = margin.variance(margin.mean(eta), model.dispersion)
+    weight = mass[rows] * x * x * slope / variance
+    unit = np.sqrt(np.mean((slope * x) ** 2 / variance) + 1e-300)
+    changes = np.linspace(-_REACH, _REACH, 201) / unit
+    rates = margin.mean_slope(eta + changes[:, None] * x) @ weight / (slope @ weight)
+    rates = np.clip(np.nan_to_num(rates, nan=1), 1 / _MOST_BENT, _MOST_BENT)
+    steps = integrate.cumulative_trapezoid(rates, changes, initial=0)
+    return interpolate.make_interp_spline(steps - steps[100], changes, k=1)

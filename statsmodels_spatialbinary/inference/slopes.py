@@ -16,7 +16,13 @@ from scipy import linalg
 
 from .._typing import Array
 from ..latent.ladder import averaged, fit_sills, robust_noise
-from ..numerics.linalg import definite_inverse, make_definite, symmetric
+from ..numerics.linalg import (
+    cholesky,
+    definite_inverse,
+    inverse_root,
+    make_definite,
+    symmetric,
+)
 from ..numerics.quadratic import positive_chance
 from .calibration import Components
 from .influence import Influence, Windows, outer
@@ -203,8 +209,8 @@ class SlopeField:
     @cached_property
     def _white(self) -> Array:
         """The matrix that makes the scores uncorrelated, if there is no field."""
-        root = np.linalg.cholesky(self._latent + np.diag(self._local + self._padding))
-        return linalg.lapack.dtrtri(root, lower=1)[0]
+        noise = np.diag(self._local + self._padding)
+        return inverse_root(cholesky(self._latent + noise))
 
     @cached_property
     def basis(self) -> Array:

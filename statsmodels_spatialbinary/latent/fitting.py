@@ -220,7 +220,7 @@ def _normal_kernel(chunk: Chunk, r: Array, z: Array) -> tuple[Array, Array, Arra
     return terms.log_p, terms.d_r, terms.d_r**2
 
 
-def _exact_fit(
+def fit_exactly(
     dependence: Dependence,
     pairs: Pairs,
     margin: Margin,
@@ -228,6 +228,7 @@ def _exact_fit(
     eta: Array,
     screen: Screen,
 ) -> Solution:
+    """Fit the correlation by exact pairwise likelihood, on a sample of pairs."""
     y, kernel, tolerance = individuals.y, cast(Kernel, _normal_kernel), 1e-9
     per_site: tuple[Array, ...] = (y - eta,)
     if isinstance(margin, Bernoulli):
@@ -243,18 +244,6 @@ def _exact_fit(
     start = to_internal(dependence.parameters, screen.start(dependence))
     sample = pairs.thinned(_FITTING_PAIRS)
     return fit_pairs(kernel, dependence, sample, per_site, start, tolerance=tolerance)
-
-
-def fit_exactly(
-    dependence: Dependence,
-    pairs: Pairs,
-    margin: Margin,
-    individuals: Individuals,
-    eta: Array,
-) -> Solution:
-    """Fit the correlation by exact pairwise likelihood, on a sample of pairs."""
-    screen = individuals.screen(pairs, margin, eta)
-    return _exact_fit(dependence, pairs, margin, individuals, eta, screen)
 
 
 def fit_latent(
@@ -274,6 +263,6 @@ def fit_latent(
     """
     individuals = Individuals(y, trials, weights)
     screen = individuals.screen(pairs, margin, eta)
-    solution = _exact_fit(dependence, pairs, margin, individuals, eta, screen)
+    solution = fit_exactly(dependence, pairs, margin, individuals, eta, screen)
     values = dependence.values(solution.x)
     return values, screen.clear(with_values(dependence.corr, values))

@@ -25,11 +25,24 @@ def equilibrated_eigh(matrix: Array) -> tuple[Array, Array, Array]:
     return scale, values, vectors
 
 
-def whitening(matrix: Array) -> Array:
+def whitening(matrix: Array, collinear: float = 0.0) -> Array:
     """Return rows R with R matrix R' = I, as many as the covariance has rank."""
     scale, values, vectors = equilibrated_eigh(matrix)
-    real = values > 1e-13
+    real = values > max(collinear * values.max(initial=0), 1e-13)
     return (vectors[:, real] / np.sqrt(values[real])).T / scale
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower factor, overwriting the matrix."""
+    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    if failed:
+        raise np.linalg.LinAlgError
+    return factor
+
+
+def inverse_root(factor: Array) -> Array:
+    """Return the inverse of a lower factor."""
+    return linalg.lapack.dtrtri(factor, lower=1)[0]
 
 
 def make_definite(matrix: Array, floor: float = 1e-10) -> Array:

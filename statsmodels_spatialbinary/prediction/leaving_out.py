@@ -11,12 +11,13 @@ from scipy.spatial import cKDTree
 
 from .._typing import Array
 from ..latent.model import definite
+from ..numerics.linalg import cholesky, inverse_root
 from ..numerics.ragged import expand
 from .kernel import Kernel
 from .kriging import Posterior
 from .partition import compact_blocks
 from .propagation import Cavity
-from .systems import DenseSystem, Window, cholesky, inverse_root, over_tiles
+from .systems import DenseSystem, Window, over_tiles
 from .tiles import Tile
 
 _OWN, _AROUND = 100, 500  # nodes that a tile leaves out in turn, and that it sees

@@ -18,7 +18,7 @@ from scipy import linalg
 
 from .._typing import Array
 from ..latent.vecchia import Vecchia
-from ..numerics.linalg import summing_matrix
+from ..numerics.linalg import cholesky, inverse_root, summing_matrix
 from ..numerics.parallel import run_tasks, slices
 from .chain import Chain
 from .gridded import Circulant, GriddedKernel
@@ -36,19 +36,6 @@ _SETTLED = 16.0  # the move of the cavities, in the same units, that tiles wait 
 _FORCING = 0.05  # the share of its first residual that a sweep may leave to the next
 _MOST_STEPS = 3000  # tens are usual; more mean that the matrix is not definite
 _TASK_ENTRIES = 2**21  # covariances evaluated in one task
-
-
-def cholesky(matrix: Array) -> Array:
-    """Return the lower factor, overwriting the matrix."""
-    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
-    if failed:
-        raise np.linalg.LinAlgError
-    return factor
-
-
-def inverse_root(factor: Array) -> Array:
-    """Return the inverse of a lower factor."""
-    return linalg.lapack.dtrtri(factor, lower=1)[0]
 
 
 class DenseField:

@@ -65,10 +65,10 @@ def _as_sampled(fit: Fit, curves: Curves) -> tuple[LatentModel, Curves]:
 
     The curves then weigh each simulated response as its outcome would have been.
     """
-    sample = fit.estimator.sample
-    assert sample.weights is not None and sample.event_tilt is not None
-    weights = outcome_weights(sample.weights, sample.y / sample.mass, sample.event_tilt)
-    chance = special.expit(special.logit(curves.mean) + sample.event_tilt)
+    sample, tilt = fit.estimator.sample, fit.estimator.as_sampled(fit.estimate).tilt
+    assert sample.weights is not None and tilt is not None
+    weights = outcome_weights(sample.weights, sample.y / sample.mass, tilt)
+    chance = special.expit(special.logit(curves.mean) + tilt)
     model = replace(fit.latent, margin=margin_of(None), eta=special.ndtri(chance))
     return model, replace(curves, weights=weights)
 

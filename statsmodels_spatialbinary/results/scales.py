@@ -120,6 +120,8 @@ def complete(fit: Fit, with_map: bool = False) -> None:
         return
     if not estimate.all_scales:
         _ = fit.latent
+    if with_map:
+        engine.as_sampled(estimate)  # so that a saved map keeps its rates of sampling
     wants_scales = _rests_on_ladder(fit) and estimate.error_scales is None
     if not wants_scales and fit.covariance.notes is not None:
         return

@@ -27,8 +27,10 @@ def wald_test(
     joint = covariance.joint(constraint.coefs, ours) if covariance.df else None
     if invcov is None:
         # statsmodels' pseudo-inverse loses constraints that are on a small scale.
-        cov = results.cov_params(r_matrix=constraint.coefs, cov_p=cov_p)
-        root = whitening(joint.cov if ours and joint is not None else cov)
+        if ours and joint is not None:
+            root = whitening(joint.cov)
+        else:
+            root = whitening(results.cov_params(r_matrix=constraint.coefs, cov_p=cov_p))
         invcov = root.T @ root
         options["df_constraints"] = options["df_constraints"] or len(root)
     with patsy_engine():

@@ -1,16 +1,15 @@
 """Effects that vary by place: which do, by how much, and what they are where."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import integrate, interpolate, stats
+from scipy import stats
 
 from .._typing import Array
 from ..base.fit import Fit
 from ..inference.default import DefaultErrors
-from ..inference.local_slopes import LocalSlopes
+from ..inference.local_slopes import LocalSlopes, true_change
 from ..inputs.arrays import Inputs
 from ..inputs.places import read_places
 from .summary import number
@@ -20,9 +19,6 @@ _TOGETHER = (
     "Some combination of the slopes seems to vary from place to place, though no "
     "single one clearly does. The default intervals are widened to allow for it."
 )
-_PROBES = 4000  # rows, for a curve that needs two digits
-_REACH = 3.0  # of that curve: in standard deviations of the response
-_MOST_BENT = 2.5  # where responses saturate, the curve would have no inverse
 _FIELD_DF = 30.0  # of a local effect, for the doubt about its field's variance
 
 
@@ -90,29 +86,6 @@ def _read(fit: Fit, newdata: Any) -> tuple[pd.Index, Array, Array | None]:
     return table.frame.index, coords, np.where(codes < 0, len(known), codes)
 
 
-def _true_change(fit: Fit, direction: Array) -> Callable[[Array], Array]:
-    """
-    Return the change of a coefficient that moves the mean score by a given step.
-
-    The cells' scores give one scoring step from the average. Under a curved link, that
-    falls short of a steeper slope, and overshoots a flatter one.
-    """
-    sample, margin = fit.estimator.sample, fit.spec.margin
-    rows = slice(None, None, 1 + len(sample) // _PROBES)
-    eta, x = fit.estimator.eta(fit.estimate)[rows], sample.design[rows] @ direction
-    dispersion = fit.estimator.dispersion(fit.estimate.dep_params)
-    slope = margin.mean_slope(eta)
-    variance = margin.variance(margin.mean(eta), dispersion)
-    weight = sample.mass[rows] * (1 if sample.weights is None else sample.weights[rows])
-    weight = weight * x * x * slope / variance
-    unit = np.sqrt(np.mean((slope * x) ** 2 / variance) + 1e-300)
-    changes = np.linspace(-_REACH, _REACH, 201) / unit
-    rates = margin.mean_slope(eta + changes[:, None] * x) @ weight / (slope @ weight)
-    rates = np.clip(np.nan_to_num(rates, nan=1), 1 / _MOST_BENT, _MOST_BENT)
-    steps = integrate.cumulative_trapezoid(rates, changes, initial=0)
-    return interpolate.make_interp_spline(steps - steps[100], changes, k=1)
-
-
 def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFrame:
     """Return one coefficient at each row's place, with its interval."""
     sample, slopes = fit.estimator.sample, _slopes(fit.spec.inputs)
@@ -149,7 +122,11 @@ def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFra
     df = fit.df(np.eye(len(fit.beta))[[k]])[0]
     df = 1 / (share**2 / df + (1 - share**2) / _FIELD_DF + 1e-12)
     half = stats.t.isf((1 - level) / 2, df) * se
-    change = _true_change(fit, field.direction)
+    change = true_change(
+        fit.estimator.as_sampled(fit.estimate),
+        sample.design @ field.direction,
+        sample.mass * (1 if sample.weights is None else sample.weights),
+    )
     estimate = fit.beta[k] + change(step)
 
     def moved(by: Array) -> Array:

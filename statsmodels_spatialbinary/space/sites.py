@@ -16,10 +16,7 @@ from .lattice import Lattice, detect
 # Replicates lie this many diameters apart along an axis of their own, which leaves no
 # correlation between them and every digit of the other coordinates.
 _APART = 1e5
-# Surveys lie this many of their own spacings apart, so that nearest neighbours are of
-# one survey. Blocks and conditioning sets gain from a quarter of that.
-_SURVEY_GAP, _JOINED = 6.0, 0.25
-_MOST_GAPS = 24  # more dates than this are a continuum, not so many surveys
+_JOINED = 0.25  # blocks and conditioning sets gain from surveys this much closer
 
 
 class Clock(NamedTuple):
@@ -128,7 +125,7 @@ class Sites:
         shifts = None if self.sheets is None else self.sheets.shifts
         if shifts is not None and replicate is not None:
             # A new replicate is moved as the others were.
-            new = _least_by_label(coords, replicate)[len(shifts) :] - self.origin
+            new = least_by_label(coords, replicate)[len(shifts) :] - self.origin
             coords = coords - np.vstack([shifts, new])[replicate]
         points = coords if self.axes is None else sphere.embed(coords, self.axes)
         points = points - self.origin
@@ -253,7 +250,7 @@ class Sites:
             return self.sheets.spacing
         if self.lattice is not None and self.filled > 0.3:
             return float(self.lattice.spacing.min())
-        return _typical_gap(self.tree, self.diameter)
+        return typical_gap(self.tree, self.diameter)
 
     def reach(self, distance: float) -> float:
         """Return the search radius that finds all points within ``distance``."""
@@ -336,7 +333,8 @@ def locate(
     ), order
 
 
-def _typical_gap(tree: cKDTree, diameter: float) -> float:
+def typical_gap(tree: cKDTree, diameter: float) -> float:
+    """Return the usual distance from one of the tree's points to the nearest other."""
     probes = tree.data[:: 1 + tree.n // 20_000]
     nearest = np.median(tree.query(probes, k=min(5, tree.n))[0], axis=0)
     nearest = nearest[nearest <= diameter]  # small replicates have few neighbours
@@ -366,64 +364,8 @@ def _stacked_grid(sheets: Sheets) -> tuple[Lattice, Array] | None:
     return Lattice(np.zeros(len(shape)), np.array(spacing), shape, lattice.slack), cell
 
 
-def _least_by_label(coords: Array, labels: Array) -> Array:
+def least_by_label(coords: Array, labels: Array) -> Array:
     """Return the smallest coordinates of each label; 0 if it has no rows."""
     least = np.full((labels.max(initial=0) + 1, coords.shape[1]), np.inf)
     np.minimum.at(least, labels, coords)
     return np.where(np.isfinite(least), least, 0)
-
-
-def aligned(coords: Array, replicate: Array) -> tuple[Array, Array | None]:
-    """Move replicates to one corner, as their origins mean nothing; add the shifts."""
-    shifts = _least_by_label(coords, replicate) - corners(coords)[0]
-    moved = coords - shifts[replicate]
-    rounding = 1e-15 * np.abs(coords).max()
-    for axis in moved.T:  # grid lines that rounding has parted are one again
-        values, index = np.unique(axis, return_inverse=True)
-        starts = np.diff(values, prepend=-np.inf) > rounding
-        axis[:] = values[starts][np.cumsum(starts) - 1][index]
-    if np.array_equal(*corners(moved)):  # each replicate is a single place
-        return coords, None
-    return moved, shifts
-
-
-def layered(
-    flat: Sites,
-    time: Array | None,
-    replicate: Array | None,
-    shifts: Array | None = None,
-) -> Sites:
-    """Add times and replicates to sites sorted by place, replicate and time."""
-    if replicate is not None and flat.axes is not None:
-        # Points on the globe cannot be moved, but their map can.
-        plane = aligned(flat.plane, replicate)[0]
-        flat = replace(flat, plane=plane)
-    times, period = np.unique(
-        np.zeros(len(flat)) if time is None else time, return_inverse=True
-    )
-    if len(times) == 1 and replicate is None:
-        return flat
-    labels = np.zeros(len(flat), dtype=np.intp) if replicate is None else replicate
-    sheets = Sheets(
-        flat, flat.spacing, None, times, period, labels, replicate is not None, shifts
-    )
-    plots = np.flatnonzero(run_starts(flat.location, labels))
-    starts = run_starts(flat.location, labels, period)
-    if sheets.replicated and flat.filled <= 0.3:
-        points = np.column_stack([flat.points, *sheets.columns(None, labels)])[plots]
-        sheets = replace(sheets, spacing=_typical_gap(cKDTree(points), flat.diameter))
-    if len(times) > 1:
-        span = float(times[-1] - times[0])
-        gap = max(float(np.median(np.diff(times))), span / _MOST_GAPS)
-        # A survey that visits a part of the places has them further apart.
-        visited = starts.sum() / min(len(times), span / gap + 1) / len(plots)
-        pace = (
-            _SURVEY_GAP * sheets.spacing / min(visited, 1) ** (1 / flat.dimension) / gap
-        )
-        clock = Clock(flat.points.shape[1], float(times[0]), float(pace), gap, span)
-        sheets = replace(sheets, clock=clock)
-    points = np.column_stack([flat.points, *sheets.columns(time, labels)])
-    location = np.cumsum(starts) - 1
-    return Sites(
-        points, flat.plane, location, None, None, flat.origin, flat.axes, None, sheets
-    )

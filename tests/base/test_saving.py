@@ -97,6 +97,15 @@ def test_remove_data_shrinks_the_file_and_keeps_the_table(name):
     assert len(other.fittedvalues) == len(data)
 
 
+def test_a_saved_map_keeps_its_rates_of_sampling(monkeypatch):
+    data = village_data(30, 4)
+    fit = build("iee", data.assign(w=5 - 4 * data["event"]), "a", weights="w")
+    fit = fit.fit("none")
+    saved, expected = pickle.dumps(fit), fit.krige()["mean"]
+    monkeypatch.setattr("statsmodels_spatialbinary.base.mapping.estimate_tilt", None)
+    np.testing.assert_allclose(pickle.loads(saved).krige()["mean"], expected)
+
+
 def test_saved_tuning_outlasts_new_defaults(monkeypatch):
     fit = build("ibee", lattice_data()).fit()
     saved = pickle.dumps(fit)
