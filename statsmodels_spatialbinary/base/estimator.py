@@ -11,6 +11,7 @@ from scipy import linalg
 
 from .._typing import Array
 from ..inference.equations import Equations, Surroundings
+from ..inference.smoothing import Smoothing
 from ..latent.correlation import Correlation, decay_distance, with_values
 from ..latent.dependence import Dependence
 from ..latent.fitting import fit_latent
@@ -21,11 +22,12 @@ from ..latent.nested import parts_of
 from ..latent.parameters import Parameter, natural_slopes, to_internal, to_natural
 from ..latent.residuals import Residuals, Selection
 from ..latent.timed import in_space, in_time
+from ..numerics.solvers import Solution
 from ..prediction.fitting import MapModel
 from ..prediction.scales import Scale, as_correlation
 from ..space.pairing import PairRule, find_pairs, on_lattice
 from ..space.pairs import Pairs
-from .independence import fit_independent
+from .independence import fit_independent, pilot_penalty
 from .mapping import fit_to_sample, sampled_by_response, sampling_tilt, without_field
 from .sample import Sample
 
@@ -44,8 +46,8 @@ class Estimate:
     ``map_model`` instead, or the exponential ``scales`` that format 2 stored in its
     place. ``error_scales`` are the sills, ranges and memories behind the default
     errors. ``tilt``, by the user's rows, and ``split`` say how far sampling favoured
-    high responses. All are filled in on first use. The fields are part of the saved
-    format: add new ones with a default.
+    high responses. All are filled in on first use. With curves, ``smoothing`` led to
+    ``params``. The fields are part of the saved format: add new ones with a default.
     """
 
     params: Array
@@ -66,6 +68,14 @@ class Estimate:
     error_scales: Array | None = None
     tilt: Array | None = None
     split: float | None = None
+    smoothing: Smoothing | None = None
+
+    @property
+    def pilot(self) -> "Estimate":
+        """The root of the estimating function, before any curves were smoothed."""
+        if self.smoothing is None:
+            return self
+        return replace(self, params=self.smoothing.pilot, smoothing=None)
 
     @property
     def fits_map(self) -> bool:
@@ -131,6 +141,16 @@ class Estimator(ABC):
         """The dependence parameters that follow the coefficients in ``params``."""
         return ()
 
+    @cached_property
+    def independence_penalty(self) -> Array | None:
+        """The light penalty on any curves, where each response counts once."""
+        return pilot_penalty(self.sample, self.margin)
+
+    @property
+    def curve_penalty(self) -> Array | None:
+        """The same on the scale of this estimating function, as `solve` applies it."""
+        return self.independence_penalty
+
     @abstractmethod
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
         """Fit the responses ``y``, from natural parameters ``start`` if given."""
@@ -145,7 +165,9 @@ class Estimator(ABC):
 
     def surrounded(self, estimate: Estimate) -> Equations:
         """Return `equations`, with what the default errors need besides."""
+        estimate = estimate.pilot
         equations, sample = self.equations(estimate), self.sample
+        equations.damped = bool(sample.curves)
         model, weights, selection = self.as_sampled(estimate), sample.weights, None
         if model.tilt is not None and weights is not None:
             selection = Selection.of(model, sample.y, weights)
@@ -157,6 +179,7 @@ class Estimator(ABC):
             sample.groups,
             estimate.dep_params.get("cluster", 0.0),
             sampled_by_response(sample, model),
+            None if sample.roughness is None else sample.roughness.straight,
         )
         return equations
 
@@ -226,9 +249,13 @@ class Estimator(ABC):
         """Adopt the output of `pinned`."""
         self.rule = PairRule(*tuning["rule"])
 
+    def independent(self, sample: Sample, maxiter: int = 100) -> Solution:
+        """Fit these or similar data as if they were independent."""
+        return fit_independent(sample, self.margin, maxiter, self.independence_penalty)
+
     def start_coefficients(self, y: Array, start: Array | None) -> Array:
         """Return internal starting coefficients, having checked for separation."""
-        independent = fit_independent(self.sample.with_y(y), self.margin).x
+        independent = self.independent(self.sample.with_y(y)).x
         if start is None:
             return independent
         gap = self.sample.internal(start[: len(independent)]) - independent

@@ -12,6 +12,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._checks import DataWarning, InferenceWarning, as_seed, warn
 from .._typing import Array
 from ..inference.covariance import Covariance, CovOptions, estimate_covariance
+from ..inference.default import DefaultErrors
+from ..inference.smoothing import Curve, readable
 from ..inputs.arrays import Inputs
 from ..inputs.newdata import Source
 from ..latent.correlation import Correlation
@@ -22,6 +24,7 @@ from ..prediction.trend import Trend
 from .estimator import Estimate, Estimator
 from .identification import absurd_errors
 from .sample import Sample
+from .smoothing import smoothed, without_penalty
 
 SIMULATED = ("model", "bootstrap")  # covariances that draw from the latent model
 
@@ -78,14 +81,21 @@ class Fit:
     subsample: Sample | None = None
 
     @classmethod
-    def of(cls, spec: Specification, estimate: Estimate, options: CovOptions) -> "Fit":
-        """Attach a covariance to an estimate."""
+    def of(
+        cls,
+        spec: Specification,
+        estimate: Estimate,
+        options: CovOptions,
+        errors: DefaultErrors | None = None,
+    ) -> "Fit":
+        """Attach a covariance to an estimate, whose ``errors`` may be at hand."""
         estimator, inputs = spec.estimator, spec.inputs
         if options.cov_type == "none":
             unknown = np.full((len(estimate.params),) * 2, np.nan)
             covariance = Covariance(unknown, "none", "none")
         else:
-            covariance = covariance_of(estimator, estimate, options, _intercept(inputs))
+            rest = options, _intercept(inputs), errors
+            covariance = covariance_of(estimator, estimate, *rest)
             covariance.warnings += absurd_errors(estimator, estimate, covariance.matrix)
             covariance.notes = None if options.calibrate else []
         for message in covariance.warnings:
@@ -105,6 +115,30 @@ class Fit:
     def beta(self) -> Array:
         """The coefficients."""
         return self.estimate.params[: len(self.spec.inputs.exog_names)]
+
+    @property
+    def curves(self) -> dict[str, Curve]:
+        """The penalised curves, by the names of their terms."""
+        return {} if self.estimate.smoothing is None else self.estimate.smoothing.curves
+
+    @property
+    def readable(self) -> dict[str, int]:
+        """The position of each coefficient that means something alone."""
+        return readable(self.spec.inputs.exog_names, self.curves)
+
+    @property
+    def readable_rows(self) -> Array:
+        """Those coefficients, as combinations of the unpenalised internal ones."""
+        basis, smoothing = self.estimator.sample.basis, self.estimate.smoothing
+        if smoothing is None:
+            return basis
+        return smoothing.gain[[*self.readable.values()]] @ basis
+
+    @property
+    def effective_size(self) -> float:
+        """The number of coefficients, where a curve counts as its edf."""
+        smoothing = self.estimate.smoothing
+        return len(self.beta) if smoothing is None else float(smoothing.gain.trace())
 
     @cached_property
     def latent(self) -> LatentModel:
@@ -175,20 +209,41 @@ def _intercept(inputs: Inputs) -> int:
 
 
 def covariance_of(
-    estimator: Estimator, estimate: Estimate, options: CovOptions, intercept: int = 0
+    estimator: Estimator,
+    estimate: Estimate,
+    options: CovOptions,
+    intercept: int = 0,
+    errors: DefaultErrors | None = None,
 ) -> Covariance:
     """Return the covariance of an estimate's natural parameters."""
-    equations = estimator.surrounded(estimate)
+    equations = estimator.surrounded(estimate) if errors is None else errors.equations
     if options.cov_type in SIMULATED and equations.surroundings.by_response:
         raise ValueError(
             f'cov_type="{options.cov_type}" simulates responses under fixed weights, '
             "but these weights depend on the response, as in a case-control sample. "
             'Use the default, cov_type="window".'
         )
-    if estimate.all_scales and options.cov_type in SIMULATED:
-        equations.make_latent = partial(estimator.predictive, estimate)
-    scale, refit = estimator.scale(estimate.params), partial(estimator.refit, estimate)
-    return estimate_covariance(equations, scale, options, refit, intercept)
+    if options.cov_type in SIMULATED and (estimate.all_scales or estimate.smoothing):
+        equations.make_latent = partial(_simulated_law, estimator, estimate)
+    scale = estimator.scale(estimate.params)
+    if options.cov_type == "bootstrap":
+        scale = scale @ without_penalty(estimator, equations)
+    rest = (
+        partial(estimator.refit, estimate.pilot),
+        intercept,
+        estimate.smoothing,
+        errors,
+    )
+    return estimate_covariance(equations, scale, options, *rest)
+
+
+def _simulated_law(estimator: Estimator, estimate: Estimate) -> LatentModel:
+    """Return the fitted dependence, about the means at which the equations stand."""
+    if estimate.all_scales:
+        law = estimator.predictive(estimate)
+    else:
+        law = estimator.latent(estimate, cautious=True)
+    return replace(law, eta=estimator.eta(estimate.pilot))
 
 
 def solve(
@@ -207,4 +262,7 @@ def solve(
     estimator.explain_failure(estimate, maxiter)
     for message in estimate.warnings:
         warn(message, DataWarning if estimate.converged else ConvergenceWarning)
-    return Fit.of(spec, estimate, options)
+    if not estimator.sample.curves:
+        return Fit.of(spec, estimate, options)
+    errors = DefaultErrors(estimator.surrounded(estimate))
+    return Fit.of(spec, smoothed(estimator, estimate, errors), options, errors)

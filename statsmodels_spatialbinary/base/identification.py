@@ -36,6 +36,8 @@ def absurd_errors(estimator: Estimator, estimate: Estimate, cov: Array) -> list[
     wide = np.zeros(p, dtype=bool)
     if not estimator.margin.continuous:
         wide = ~(errors[:p] < _ABSURD * np.linalg.norm(sample.basis, axis=1))
+        for curve in sample.curves.values():  # these mean nothing one by one
+            wide[curve.columns] = False
     if wide.any():  # unless rows far out in a tail have stretched the regressor
         residuals = estimator.surrounded(estimate).surroundings.residuals
         design, load = residuals.design, residuals.load

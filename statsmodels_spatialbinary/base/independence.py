@@ -1,5 +1,6 @@
 """The fit that ignores dependence: every estimator's start."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,16 @@ import numpy as np
 from .._checks import SeparationError
 from .._typing import Array
 from ..latent.margins import Bernoulli, Count, Margin
+from ..latent.residuals import Residuals
 from ..numerics import normal
 from ..numerics.linalg import definite_inverse
 from ..numerics.parallel import add_up, run_tasks, slices
 from ..numerics.solvers import Box, Solution, maximize
 from .sample import Sample
+
+_PILOT_ROUNDS, _PILOT_STEPS = 3, 2  # a pilot needs only the order of its penalty
+
+Objective = Callable[[Array], Any]  # the value, score and information
 
 
 def _glm_sums(
@@ -55,8 +61,8 @@ def moment_dispersion(margin: Margin, y: Array, mean: Array) -> float:
     return float(np.clip(np.sum((y - mean) ** 2 - mean) / (mean @ mean), 0.01, 50))
 
 
-def fit_independent(sample: Sample, margin: Margin, maxiter: int = 100) -> Solution:
-    """Fit the generalised linear model, and refuse data that it separates."""
+def _likelihood(sample: Sample, margin: Margin) -> tuple[Objective, Array]:
+    """Return the log likelihood, and the coefficients of a constant mean."""
     mass, design = sample.mass, sample.design
     prior = np.ones(len(sample)) if sample.weights is None else sample.weights
     level = np.full(len(sample), prior @ sample.y / mass.sum())
@@ -74,12 +80,63 @@ def fit_independent(sample: Sample, margin: Margin, maxiter: int = 100) -> Solut
 
     with np.errstate(all="ignore"):
         flat = np.nan_to_num(margin.family.link(level), posinf=0, neginf=0)
-    start = design.T @ (flat - sample.offset) / len(sample)
-    box = Box.unbounded(len(start))
-    solution = maximize(objective, start, box, mass.sum(), maxiter, 1e-15)
+    return objective, design.T @ (flat - sample.offset) / len(sample)
+
+
+def _penalised(objective: Objective, penalty: Array | None) -> Objective:
+    if penalty is None:
+        return objective
+
+    def penalised(x: Array) -> Any:
+        value, score, information = objective(x)
+        if score is None:
+            return value, score, information
+        return value - x @ penalty @ x / 2, score - penalty @ x, information + penalty
+
+    return penalised
+
+
+def fit_independent(
+    sample: Sample, margin: Margin, maxiter: int = 100, penalty: Array | None = None
+) -> Solution:
+    """Fit the generalised linear model, and refuse data that it separates."""
+    objective, start = _likelihood(sample, margin)
+    objective, box = _penalised(objective, penalty), Box.unbounded(len(start))
+    solution = maximize(objective, start, box, sample.mass.sum(), maxiter, 1e-15)
     if not margin.continuous:
         _refuse_separation(sample, margin, solution.x, objective)
     return solution
+
+
+def pilot_penalty(sample: Sample, margin: Margin) -> Array | None:
+    """
+    Return the penalty that an ordinary additive model would choose for the curves.
+
+    It ignores dependence, and so is light. It keeps the first fit finite where the
+    outcome is certain, and near the final one. A continuous response needs none.
+    """
+    if sample.roughness is None or margin.continuous:
+        return None
+    objective, x = _likelihood(sample, margin)
+    box, terms, worth = Box.unbounded(len(x)), sample.mass.sum(), 1.0
+    maximize(objective, x, box, terms, 0)  # refuses an impossible start
+    if (weights := sample.unequal_weights) is not None:
+        # A weighted information is not the inverse of a variance until it is scaled.
+        eta = sample.eta(x)
+        dispersion = moment_dispersion(margin, sample.y, margin.mean(eta))
+        data = sample.y, eta, sample.design[:, :0], dispersion, sample.trials, weights
+        rows = Residuals.of(margin, *data)
+        squares = rows.value**2 if rows.squares is None else rows.squares
+        worth = rows.load.sum() / squares.sum()
+    penalty = typical = None
+    for _ in range(_PILOT_ROUNDS):
+        if penalty is not None:
+            x = maximize(_penalised(objective, penalty), x, box, terms, _PILOT_STEPS).x
+        score, information = (worth * part for part in objective(x)[1:])
+        typical = information if typical is None else typical
+        at_zero = score + information @ x
+        penalty = sample.roughness.penalty(information, at_zero, typical) / worth
+    return penalty
 
 
 def _refuse_pure_levels(sample: Sample, side: Array) -> None:
@@ -101,7 +158,7 @@ def _refuse_pure_levels(sample: Sample, side: Array) -> None:
 
 
 def _refuse_separation(
-    sample: Sample, margin: Margin, x: Array, objective: Any
+    sample: Sample, margin: Margin, x: Array, objective: Objective
 ) -> None:
     """
     Look for a direction in which the likelihood rises for ever.
@@ -115,9 +172,14 @@ def _refuse_separation(
     side = -1.0 * (sample.y == 0) + (margin.binary & (sample.y == sample.mass))
     side *= np.sign(margin.mean_slope(np.median(sample.eta(x), keepdims=True)) + 1e-300)
     _, gradient, information = objective(x)
-    _, vectors = np.linalg.eigh(information)
-    steps = definite_inverse(information) @ gradient, vectors[:, 0], -vectors[:, 0], x
-    for direction in steps:
+    # A penalty keeps the wiggles of curves finite.
+    free = np.eye(len(x)) if sample.roughness is None else sample.roughness.straight
+    if not free.size:
+        return
+    gradient, information = gradient @ free, free.T @ information @ free
+    weakest = np.linalg.eigh(information)[1][:, 0]
+    steps = definite_inverse(information) @ gradient, weakest, -weakest, x @ free
+    for direction in np.array(steps) @ free.T:
         change = sample.design @ direction
         change /= max(np.abs(change).max(), 1e-300)
         if change.any() and np.all(

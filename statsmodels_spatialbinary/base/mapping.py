@@ -89,7 +89,9 @@ def fit_to_sample(sample: Sample, start: LatentModel, beta: Array) -> MapModel:
     if start.tilt is not None and sampled_by_response(sample, start):
         for message in _sampling_warnings(sample, start.tilt):
             warn(message, DataWarning)
-    found = fit_map(start, sample.y, sample.design, sample.basis, beta)
+    found = fit_map(
+        start, sample.y, sample.design, sample.basis, beta, sample.roughness
+    )
     if not found.converged:
         warn(NOT_CONVERGED, ConvergenceWarning)
     return found

@@ -1,5 +1,6 @@
 """The data as estimators see them: sorted by place, with orthonormal regressors."""
 
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,10 @@ import numpy as np
 from scipy import linalg
 
 from .._typing import Array
+from ..inference.smoothing import Curve
 from ..inputs.arrays import Inputs
 from ..numerics.ragged import label_rows, run_starts
+from ..numerics.smoothing import Roughness
 from ..space.blocks import Blocks
 from ..space.layering import aligned, layered
 from ..space.sites import Sites, locate
@@ -49,6 +52,7 @@ class Sample:
     blocks: Array | None = None
     weights: Array | None = None
     codings: dict[str, Any] = field(default_factory=dict)
+    curves: dict[str, Curve] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -89,6 +93,14 @@ class Sample:
         weights = self.weights
         return None if weights is None or np.ptp(np.log(weights)) < 1e-9 else weights
 
+    @cached_property
+    def roughness(self) -> Roughness | None:
+        """The penalised coefficients of the curves, if there are any."""
+        wiggles = [curve.wiggles for curve in self.curves.values()]
+        if not wiggles:
+            return None
+        return Roughness(self.basis[np.concatenate(wiggles)], [*map(len, wiggles)])
+
     @property
     def mass(self) -> Array:
         """The number of individuals in each observation."""
@@ -97,6 +109,34 @@ class Sample:
 
 def _largest(names: list[str], sizes: Array) -> list[str]:
     return [n for n, s in zip(names, np.abs(sizes)) if s > 1e-4 * np.abs(sizes).max()]
+
+
+def curves_of(inputs: Inputs) -> dict[str, Curve]:
+    """Locate the curves among the regressors, of which a fold may lack some."""
+    position = {name: k for k, name in enumerate(inputs.exog_names)}
+    found = {
+        term: Curve(*([position[x] for x in part if x in position] for part in parts))
+        for term, parts in inputs.curves.items()
+    }
+    return {term: curve for term, curve in found.items() if curve.wiggles}
+
+
+def _remedy(names: list[str]) -> str:
+    """Say how to mend these collinear columns."""
+    terms = list(dict.fromkeys(re.sub(r"\[\d+\]", "", name) for name in names))
+    for term in terms:
+        if (found := re.search(r"\b(cr|cc)\(", term)) and "constraints" not in term:
+            return (
+                f"{term} holds a constant of its own. Write {found[1]}(x, df=5, "
+                "constraints='center'), or s(x) to have the smoothness chosen for you."
+            )
+    for term in terms:
+        if term.startswith("s("):
+            return (
+                f"{term} includes a straight line, so drop any other term of that "
+                "covariate. If the data have few distinct places or values, lower k."
+            )
+    return "Drop one of them from the model."
 
 
 def orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
@@ -117,8 +157,8 @@ def orthonormal(exog: Array, names: list[str]) -> tuple[Array, Array]:
             names, linalg.solve_triangular(triangle[:k, :k], triangle[:k, k])
         )
         raise ValueError(
-            f"Column {names[k]!r} is collinear with {others} in the rows used. Drop "
-            "one of them from the model."
+            f"Column {names[k]!r} is collinear with {others} in the rows used. "
+            + _remedy([names[k], *others])
         )
     triangle *= np.sign(pivots)[:, None]
     basis = linalg.solve_triangular(triangle, np.eye(p)) * np.sqrt(n) / norms[:, None]
@@ -142,7 +182,7 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
     if n <= p + 1:
         raise ValueError(
             f"Only {n} rows are left for {p} coefficients. Use more data or fewer "
-            "terms."
+            "terms" + (", or a lower k in s()." if inputs.curves else ".")
         )
     offset = inputs.total_offset
     labels = {
@@ -199,5 +239,6 @@ def make_sample(inputs: Inputs, merge: bool = False) -> Sample:
         trials,
         weights=weights,
         codings=inputs.codings,
+        curves=curves_of(inputs),
         **{name: renumbered(codes[order]) for name, codes in labels.items()},
     )

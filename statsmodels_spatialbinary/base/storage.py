@@ -23,6 +23,7 @@ from statsmodels.genmod import families
 from .._checks import DataWarning, warn
 from .._typing import Array
 from ..inference.covariance import Covariance, CovOptions
+from ..inference.smoothing import Smoothing
 from ..inputs.arrays import Inputs
 from ..inputs.recipe import Recipe
 from ..latent import correlation
@@ -37,6 +38,7 @@ FORMAT_VERSION = 3
 _PACKAGE = __name__.partition(".")[0]
 _MODELS: dict[str, Any] = {}
 _SCALARS = (type(None), bool, int, float, str, bytes, np.generic)
+_RECORDS = {"map_model": MapModel, "smoothing": Smoothing}  # fields of an estimate
 
 
 def register(cls: type) -> None:
@@ -298,7 +300,8 @@ def reduce_results(model: object, fit: Fit, wrap: bool) -> tuple[Any, ...]:
     """Return the saved form of results, for ``__reduce__``."""
     estimate = _fields(fit.estimate)
     estimate["parameters"] = [asdict(p) for p in estimate["parameters"]]
-    estimate["map_model"] = fit.estimate.map_model and _fields(fit.estimate.map_model)
+    for name in _RECORDS:
+        estimate[name] = estimate[name] and _fields(estimate[name])
     state = {
         "estimate": estimate,
         "covariance": _fields(fit.covariance),
@@ -319,7 +322,8 @@ def load_results(
     state = _current(version, packed)
     estimate = Estimate(**state["estimate"])
     estimate.parameters = tuple(Parameter(**p) for p in state["estimate"]["parameters"])
-    if estimate.map_model is not None:
-        estimate.map_model = MapModel(**state["estimate"]["map_model"])
+    for name, record in _RECORDS.items():
+        if (saved := state["estimate"].get(name)) is not None:
+            setattr(estimate, name, record(**saved))
     parts = Covariance(**state["covariance"]), CovOptions(**state["options"])
     return model._restored(estimate, *parts, state["counts"], wrap=wrap)

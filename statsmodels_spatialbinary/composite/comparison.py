@@ -19,6 +19,16 @@ from ..results.nesting import nested_coefficients, warn_unless_converged
 from .estimator import pairwise
 
 
+def refuse_curves(fit: Fit, name: str) -> None:
+    """Refuse what needs the maximum of the likelihood, which smoothing moves from."""
+    if fit.curves:
+        raise ValueError(
+            f"{name} cannot allow for the penalty of {', '.join(fit.curves)}. Use "
+            "smooth_terms, wald_test_terms or cross_validate; or fix each curve's "
+            "size, as in cr(x, df=4, constraints='center')."
+        )
+
+
 def _maximum(fit: Fit, with_covariance: bool = True) -> Fit:
     """Return the fit at the likelihood's maximum, which JCEF's estimate is not."""
     estimate, options = fit.estimate, fit.options
@@ -67,6 +77,7 @@ def clic(fit: Fit) -> float:
     The penalty is far larger than the gaps between candidates. Only if they all score
     the same simulated responses do its errors cancel.
     """
+    refuse_curves(fit, "clic")
     best = _maximum(fit, with_covariance=False)
     equations = best.estimator.equations(best.estimate)
     equations.make_latent = partial(_common_latent, best)
@@ -89,6 +100,8 @@ def _ratio_df(
 def ratio_test(fit: Fit, restricted: object) -> tuple[float, float, float]:
     """Return the adjusted likelihood ratio, its p-value and its df."""
     constraints, _, small = nested_coefficients(fit.spec, restricted)
+    for one in (fit, small):
+        refuse_curves(one, "compare_lr_test")
     mine, theirs = pairwise(fit.spec), pairwise(small.spec)
     degrees = [
         np.sort(e.likelihood.degrees[e.sample.unit] / e.sample.mass[e.sample.unit])

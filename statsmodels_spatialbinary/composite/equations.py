@@ -95,7 +95,7 @@ class PairEquations(Equations):
             bread = self.combination[1]
         else:
             bread = self._information + self.penalty.bread(self.x, published)
-        return split_inverse(bread, self.design.shape[1])
+        return split_inverse(self.invertible(bread), self.design.shape[1])
 
     def undetermined(self, published: bool = False) -> Array:
         p, step = self.design.shape[1], self.inverse_bread(published)

@@ -178,13 +178,35 @@ class PairwiseEstimator(Estimator):
         box = Box.unbounded(self.sample.design.shape[1]) + box_of(self.parameters)
         return replace(box, barrier=self.penalty.barrier)
 
+    @property
+    def individuals(self) -> float:
+        """The number of individuals among whom the pairs are."""
+        return float(self.sample.mass.sum())
+
+    @cached_property
+    def curve_penalty(self) -> Array | None:
+        once = self.independence_penalty
+        if once is None:
+            return None
+        return once * (self.likelihood.degrees.sum() / self.individuals)
+
+    def penalties(self, x: Array) -> tuple[float, Array, Array]:
+        """Return the value, gradient and Hessian of the user's and the curves'."""
+        cost, pull, hessian = self.penalty(x)
+        if self.curve_penalty is None:
+            return cost, pull, hessian
+        matrix = np.pad(self.curve_penalty, (0, len(self.parameters)))
+        return cost + x @ matrix @ x / 2, pull + matrix @ x, hessian + matrix
+
     def penalised(
         self, likelihood: PairLikelihood, y: Array, x: Array
     ) -> tuple[float, Array, Array]:
         """Return the objective, its gradient, and an estimate of its curvature."""
         value, score, outer = likelihood.sums(y, x)
-        cost, pull, hessian = self.penalty(x)
+        cost, pull, hessian = self.penalties(x)
         bread = self.penalty.bread(x, published=True)
+        if self.curve_penalty is not None:
+            bread = bread + np.pad(self.curve_penalty, (0, len(self.parameters)))
         bend = np.diag(np.maximum(np.diag(hessian - bread), 0))
         return value - cost, score - pull, outer + bread + bend
 
@@ -221,7 +243,7 @@ class PairwiseEstimator(Estimator):
         terms = self.likelihood.degrees.sum() / 2
         for steps in range(1, 1 + min(maxiter, _NEWTON_STEPS)):
             value, score, curvature = likelihood.newton(y, x)
-            cost, pull, hessian = self.penalty(x)
+            cost, pull, hessian = self.penalties(x)
             if not value - cost > best[0] - _LAST_GAIN * terms:
                 break
             step = self.box.step(x, score - pull, curvature + hessian)
@@ -303,7 +325,7 @@ class PairwiseEstimator(Estimator):
         else:
             solution = self.climb(likelihood, y, x, maxiter)
         return self.report(
-            y, solution._replace(value=solution.value + self.penalty(solution.x)[0])
+            y, solution._replace(value=solution.value + self.penalties(solution.x)[0])
         )
 
     def report(self, y: Array, solution: Solution) -> Estimate:
@@ -330,6 +352,8 @@ class PairwiseEstimator(Estimator):
                 "fixed": association.fixed,
             },
         )
+        if self.sample.curves:  # smoothing will move the coefficients
+            del estimate.details["Composite log-lik."]
         if self.crowded:
             estimate.details["Locations"] = "balanced"
         if self.sampling is not None and self.rule.neighbors is not None:

@@ -135,6 +135,8 @@ def refine(
     """Improve a pairwise estimate by weighting the two kinds of pairs optimally."""
     assert estimator.split is not None
     y, start = estimator.sample.y, estimator.internal(pairwise.params)
+    if estimator.sample.curves:
+        return _not_applied(pairwise, "Its weights cannot allow for the penalty of s()")
     if _degenerate(estimator, start):
         return _not_applied(
             pairwise,

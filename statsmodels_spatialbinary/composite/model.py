@@ -158,6 +158,7 @@ class CompositeModel(SpatialModel, LikelihoodModel):
                 )
                 scale = other.scale(pilot.params)
                 equations = other.equations(pilot)
+                equations.damped = bool(other.sample.curves)
                 equations.latent = latent or equations.latent
                 cov = estimate_covariance(equations, scale, options).matrix
                 rows[float(distance)] = [

@@ -35,6 +35,7 @@ class CompositeResults(SpatialResults):
     @property
     def llf_composite(self) -> float:
         """The unpenalised sum of the pairs' log likelihoods."""
+        comparison.refuse_curves(self._fit, "llf_composite")
         return self._fit.estimate.statistics["llf_composite"]
 
     @property

@@ -10,12 +10,12 @@ from scipy import special
 
 from .._typing import Array
 from ..base.estimator import Estimate, Estimator
-from ..base.independence import fit_independent
 from ..base.sample import Sample, renumbered
 from ..inference.equations import LinearEquations
 from ..latent.correlation import Correlation, with_values
 from ..latent.fitting import Individuals, fit_exactly, fit_latent
 from ..latent.margins import Bernoulli
+from ..numerics.smoothing import with_penalty
 from ..numerics.solvers import Box, Solution, find_root, newton
 from ..space.blocks import Blocks
 from ..space.pairing import PairRule, balance, favour_within, find_pairs
@@ -124,7 +124,7 @@ class PearsonEstimator(Estimator):
         inner = Solution(np.zeros(len(dependence.parameters)), np.nan, True, 0)
         free, solved, notes = bool(dependence.parameters), None, []
         if self.near is None and start is None:
-            first, _, _, spent = fit_independent(sample.with_y(y), self.margin, maxiter)
+            first, _, _, spent = self.independent(sample.with_y(y), maxiter)
         else:
             first, spent = self.start_coefficients(y, start), 0
         values = dependence.neutral
@@ -140,7 +140,7 @@ class PearsonEstimator(Estimator):
             # a drifted mean would call for a longer range.
             plain = first
             if start is not None or self._balanced is not sample:
-                plain = fit_independent(self._balanced.with_y(y), self.margin).x
+                plain = self.independent(self._balanced.with_y(y)).x
             inner = self._working_correlation(y, plain)
             values = dependence.values(inner.x)
             shorter = self._within_pairs(values)
@@ -174,6 +174,7 @@ class PearsonEstimator(Estimator):
         maxiter: int,
     ) -> Solution:
         box, terms = Box.unbounded(len(start)), self.sample.mass.sum()
+        equation = with_penalty(equation, self.curve_penalty)
         return find_root(equation, start, box, terms, maxiter)
 
     def _find(
@@ -189,7 +190,8 @@ class PearsonEstimator(Estimator):
         if self.sample.weights is not None:
             return self._score(equation, start, maxiter), None
         large = len(self.sample) >= _LARGE
-        root = newton(equation.linearized, start, maxiter, large, unwanted)
+        linearized = with_penalty(equation.linearized, self.curve_penalty)
+        root = newton(linearized, start, maxiter, large, unwanted)
         if root.converged:
             return root, equation.solved if large else None
         if unwanted is not None and unwanted(root.x, 0):

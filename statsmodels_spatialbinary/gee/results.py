@@ -122,7 +122,7 @@ class SpatialGEEResults(SpatialResults, GEEResults):
             -2 Q + 2 trace(I V), where Q and I are the log likelihood and the
             information under independence, and V is this fit's covariance.
         qicu : float
-            -2 Q + 2 p, which ignores the dependence.
+            -2 Q + 2 p, which ignores the dependence. A curve counts as its ``edf``.
         """
         self._fit.require_covariance()
         model, scale = self.model, scale or 1.0
@@ -142,7 +142,7 @@ class SpatialGEEResults(SpatialResults, GEEResults):
             "ij,ij->i", model.exog @ self.cov_params_default, model.exog
         )
         trace = variances @ (mass * slope**2 / Moments.at(threshold).diagonal) / scale
-        return float(fit + 2 * trace), float(fit + 2 * len(self.params))
+        return float(fit + 2 * trace), float(fit + 2 * self._fit.effective_size)
 
     def compare_score_test(self, restricted: Any) -> dict[str, float]:
         """

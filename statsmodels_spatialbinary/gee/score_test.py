@@ -30,10 +30,10 @@ def score_test(
         )
     estimator = cast(PearsonEstimator, spec.estimator)
     with running():
-        estimate = replace(small.estimate, params=beta)
+        estimate = replace(small.estimate, params=beta, smoothing=None)
         if _dependence_choices(small.spec) != _dependence_choices(spec):
             estimate = estimator.with_own_dependence(estimate)
-        equations, scale = estimator.equations(estimate), estimator.scale(beta)
+        equations, scale = estimator.surrounded(estimate), estimator.scale(beta)
         covariance = covariance_of(estimator, replace(estimate, scales=None), options)
     for message in covariance.warnings:
         warn(message, InferenceWarning)

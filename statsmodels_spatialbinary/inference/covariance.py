@@ -1,10 +1,11 @@
 """The covariance of the estimates, by whichever method the user chose."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from .._checks import DEFAULT_SEED, flag, one_of, whole
 from .._typing import Array
@@ -17,6 +18,7 @@ from .default import USE_MODEL, DefaultErrors
 from .equations import Equations
 from .mixture import MOST_DF, Mixture
 from .simulated import simulate_scores
+from .smoothing import Smoothing
 from .tests import Joint
 from .window import STEPS, default_window, published_meat, window_ladder
 
@@ -62,7 +64,10 @@ class Covariance:
     ``df`` is None where intervals are normal. With a ``mixture``, the fields of a
     `Mixture`, each contrast has its own, and ``extra_df`` are those of the dependence
     parameters. ``warnings`` are also shown as notes. ``notes`` are None until they
-    are needed. The fields are part of the saved format: add new ones with a default.
+    are needed. With curves, the mixture and the matrix ``unsmoothed`` are those of the
+    unpenalised estimates, which ``gain`` turns into the reported ones.
+
+    The fields are part of the saved format: add new ones with a default.
     """
 
     matrix: Array
@@ -76,18 +81,55 @@ class Covariance:
     extra_df: Array | None = None
     notes: list[str] | None = field(default_factory=list)
     skewed_ranges: bool = False
+    unsmoothed: Array | None = None
+    gain: Array | None = None
+
+    def smoothed(self, smoothing: Smoothing | None) -> "Covariance":
+        """Return the covariance after smoothing, with the error that this adds."""
+        if smoothing is None:
+            return self
+        p, size = len(smoothing.gain), len(self.matrix)
+        gain = linalg.block_diag(smoothing.gain, np.eye(size - p))
+        matrix = gain @ self.matrix @ gain.T + np.pad(smoothing.bias, (0, size - p))
+        other = replace(
+            self, matrix=symmetric(matrix), unsmoothed=self.matrix, gain=gain
+        )
+        if self.mixture is not None:
+            other.df = float(1 / np.mean(1 / other.contrast_df(np.eye(p))))
+        return other
+
+    def before_smoothing(self) -> "Covariance":
+        """Undo `smoothed`."""
+        if self.unsmoothed is None:
+            return self
+        return replace(self, matrix=self.unsmoothed, unsmoothed=None, gain=None)
+
+    def _between(self, rows: Array) -> Array:
+        """Return the covariance of these contrasts."""
+        return rows @ self.matrix[: rows.shape[1], : rows.shape[1]] @ rows.T
+
+    def _variances(self, rows: Array) -> Array:
+        size = rows.shape[1]
+        return np.einsum("cp,cp->c", rows @ self.matrix[:size, :size], rows)
 
     def contrast_df(self, contrasts: Array) -> Array:
         """Return each row's degrees of freedom, infinite where intervals are normal."""
         if self.mixture is None or self.extra_df is None:
             return np.full(len(contrasts), self.df or np.inf)
+        if self.gain is not None:  # Satterthwaite's rule; only sampling error is noisy
+            size, before = contrasts.shape[1], self.before_smoothing()
+            rows = contrasts @ self.gain[:size, :size]
+            ratio = self._variances(contrasts) / (before._variances(rows) + 1e-300)
+            return np.minimum(
+                before.contrast_df(rows) * np.clip(ratio, 1, 99) ** 2, MOST_DF
+            )
         mixture = Mixture.expanded(self.mixture)
         p = len(mixture.rows)
         head, tail = contrasts[:, :p], contrasts[:, p:]
         df = mixture.df(head)
         if not tail.any():
             return df
-        first = np.einsum("cp,cp->c", head @ self.matrix[:p, :p], head)
+        first = self._variances(head)
         parts = np.column_stack([first, tail**2 * np.diag(self.matrix)[p:]]) + 1e-300
         parts /= parts.sum(axis=1, keepdims=True)
         return 1 / (parts[:, 0] ** 2 / df + parts[:, 1:] ** 2 @ (1 / self.extra_df))
@@ -100,10 +142,19 @@ class Covariance:
         estimate is shrunk toward the latent model's, scaled to the same total, unless
         ``shrink`` is false.
         """
-        size = constraints.shape[1]
-        cov = constraints @ self.matrix[:size, :size] @ constraints.T
+        size, cov = constraints.shape[1], self._between(constraints)
         if self.mixture is None:
             return Joint(cov, self.df, self.df)
+        if self.gain is not None:
+            before, rows = (
+                self.before_smoothing(),
+                constraints @ self.gain[:size, :size],
+            )
+            joint = before.joint(rows, shrink)
+            joint = joint._replace(cov=cov + joint.cov - before._between(rows))
+            if len(rows) > 1:
+                return joint
+            return joint._replace(df=float(self.contrast_df(constraints)[0]))
         mixture = Mixture.expanded(self.mixture)
         p, rows = len(mixture.rows), whitening(cov) @ constraints
         # Its axes, unlike the rows, do not depend on how the hypothesis is written.
@@ -130,18 +181,24 @@ def estimate_covariance(
     options: CovOptions,
     refit: Refit | None = None,
     intercept: int = 0,
+    smoothing: Smoothing | None = None,
+    errors: DefaultErrors | None = None,
 ) -> Covariance:
-    """Return the covariance of ``scale`` times the internal parameters."""
+    """
+    Return the covariance of ``scale`` times the internal parameters, once smoothed.
+
+    Passing the ``errors`` of these equations spares computing them again.
+    """
     if options.cov_type == "naive":
-        matrix = scale @ equations.naive() @ scale.T
-        return Covariance(symmetric(matrix), "naive", "naive (working model)")
+        matrix = symmetric(scale @ equations.naive() @ scale.T)
+        return Covariance(matrix, "naive", "naive (working model)").smoothed(smoothing)
     if options.cov_type == "bootstrap":
         assert refit is not None
         result = _bootstrap(equations, scale, options, refit)
     elif options.cov_type == "model":
         result = _model(equations, scale, options)
     else:
-        windowed = Windowed(equations, scale, options)
+        windowed = Windowed(equations, scale, options, smoothing, errors)
         if isinstance(options.window, str):
             results = map(windowed, windowed.ladder())
             return max(results, key=lambda one: one.matrix[intercept, intercept])
@@ -151,15 +208,23 @@ def estimate_covariance(
         )
     result.warnings += _range_warnings(equations)
     result.matrix, result.skewed_ranges = symmetric(result.matrix), True
-    return result
+    return result.smoothed(smoothing)
 
 
 class Windowed:
     """The window sandwich, as a function of the window's size; None is the default."""
 
-    def __init__(self, equations: Equations, scale: Array, options: CovOptions) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        scale: Array,
+        options: CovOptions,
+        smoothing: Smoothing | None = None,
+        errors: DefaultErrors | None = None,
+    ) -> None:
         self.equations, self.scale, self.seed = equations, scale, options.seed
-        self.errors = DefaultErrors(equations) if options.calibrate else None
+        self.smoothing = smoothing
+        self.errors = errors or DefaultErrors(equations) if options.calibrate else None
 
     def _default(self) -> Array:
         return self.errors.window if self.errors else default_window(self.equations)
@@ -175,13 +240,14 @@ class Windowed:
             self.errors,
         )
         if errors is None:
-            return _published(self.equations, scale, size)
-        cov, extra_df, mixture = errors.joint(
-            errors.coefficients(size), given, scale, self.seed
-        )
+            return _published(self.equations, scale, size).smoothed(self.smoothing)
+        law = errors.law if given is None else errors.coefficients(size)
+        cov, extra_df, mixture = errors.joint(law, given, scale, self.seed)
         mixture = mixture.times(scale[: errors.p, : errors.p])
-        matrix, warnings = symmetric(scale @ cov @ scale.T), errors.warnings(mixture)
-        return calibrated_covariance(matrix, mixture, extra_df, size, warnings)
+        warnings = errors.warnings(mixture, self.smoothing)
+        matrix = symmetric(scale @ cov @ scale.T)
+        result = calibrated_covariance(matrix, mixture, extra_df, size, warnings)
+        return result.smoothed(self.smoothing)
 
 
 def calibrated_covariance(

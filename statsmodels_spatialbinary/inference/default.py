@@ -21,6 +21,7 @@ from .influence import Influence
 from .landscape import Landscape
 from .mixture import Mixture
 from .slopes import CellScores, SlopeField
+from .smoothing import Smoothing, readable
 from .spells import SpellShocks
 from .window import default_window, simulated_calibration
 
@@ -46,27 +47,47 @@ class DefaultErrors:
         self.landscape = Landscape.of(self.residuals, equations.sites, self.cells)
 
     @cached_property
-    def pull(self) -> Array:
-        """The coefficients' response to the latent field at each site."""
+    def _score_pull(self) -> Array:
+        """The response of the coefficients' scores to the latent field at each site."""
         equations, slope = self.equations, self.residuals.slope
         pull = equations.leverage
         if not equations.latent_scale:
             pull = pull / np.where(slope == 0, np.inf, slope)[:, None]
         if self.residuals.expected is not None:
             pull = pull * self.residuals.expected[:, None]
-        return pull @ np.linalg.inv(self.residuals.design.T @ pull)
+        return pull
+
+    @cached_property
+    def scores(self) -> Influence:
+        """The terms of those scores by cell."""
+        residuals = self.residuals
+        return Influence.of(self._score_pull, residuals.design, residuals, self.cells)
+
+    @cached_property
+    def step(self) -> Array:
+        """The matrix that turns a score into a step of the coefficients."""
+        return np.linalg.inv(self.equations.invertible(self.scores.bread.sum(axis=0)))
+
+    @cached_property
+    def pull(self) -> Array:
+        """The coefficients' response to the latent field at each site."""
+        return self._score_pull @ self.step.T
 
     @cached_property
     def influence(self) -> Influence:
         """The coefficients' terms by cell."""
-        return Influence.of(
-            self.pull, self.residuals.design, self.residuals, self.cells
+        scores, load = self.scores, self.landscape.sums.load
+        return (scores.damped(load) if self.equations.damped else scores).times(
+            self.step
         )
 
     @cached_property
     def cell_scores(self) -> CellScores:
         """The same terms, as the fields of slopes need them."""
-        return CellScores(self.landscape, self.influence)
+        information = self.equations.invertible(self.landscape.sums.gram)
+        straight = self.equations.surroundings.straight
+        straight = np.eye(self.p) if straight is None else straight
+        return CellScores(self.landscape, self.influence, information, straight)
 
     @cached_property
     def slopes(self) -> list[SlopeField]:
@@ -97,6 +118,11 @@ class DefaultErrors:
         return calibrated(
             self.landscape, self.influence, size, None, self.sources(self.pull)
         )
+
+    @cached_property
+    def law(self) -> Mixture:
+        """The same for the default window."""
+        return self.coefficients(self.window)
 
     def joint(
         self, mixture: Mixture, size: Array | None, scale: Array, seed: int
@@ -137,13 +163,17 @@ class DefaultErrors:
             dfs.append(law.df(np.ones((1, 1)))[0])
         return cov * np.outer(factors, factors), np.array(dfs)
 
-    def warnings(self, mixture: Mixture) -> list[str]:
+    def warnings(self, mixture: Mixture, smoothing: Smoothing | None) -> list[str]:
         """Say which of the reported coefficients have errors that need care."""
-        around = self.equations.surroundings
-        found = landscape_warnings(self.landscape, mixture, around.names)
+        around, size = self.equations.surroundings, float(self.p)
+        names = around.names
+        if smoothing is not None:
+            shown, size = readable(names, smoothing.curves), smoothing.gain.trace()
+            names, mixture = [*shown], mixture.times(smoothing.gain[[*shown.values()]])
+        found = landscape_warnings(self.landscape, mixture, names)
         influence = self.influence.times(mixture.rows)
-        found += replicate_warnings(self.landscape, influence, around.names)
-        return found + (event_warnings(*around.events, self.p) if around.events else [])
+        found += replicate_warnings(self.landscape, influence, names)
+        return found + (event_warnings(*around.events, size) if around.events else [])
 
 
 def _named(names: list[str], which: Array) -> str:
@@ -180,7 +210,7 @@ def replicate_warnings(
     ]
 
 
-def event_warnings(events: float, total: float, coefficients: int) -> list[str]:
+def event_warnings(events: float, total: float, coefficients: float) -> list[str]:
     """Warn if the rarer outcome is too rare for a model of this size."""
     rarer = min(events, total - events)
     if rarer >= _EVENTS_PER_COEFFICIENT * coefficients:

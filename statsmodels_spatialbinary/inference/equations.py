@@ -13,6 +13,7 @@ from ..latent.model import LatentModel
 from ..latent.residuals import Residuals
 from ..numerics.linalg import LEAST_RIDGE, definite_inverse, summing_matrix
 from ..numerics.parallel import run_tasks, slices
+from ..numerics.smoothing import damping
 from ..space.sites import Sites
 from ..space.windows import Bins
 
@@ -27,6 +28,7 @@ class Surroundings:
     groups: Array | None = None
     cluster: float = 0.0
     by_response: bool = False  # whether the sampling weights depend on the response
+    straight: Array | None = None  # with curves, the directions that are not penalised
 
 
 class Equations(ABC):
@@ -53,6 +55,8 @@ class Equations(ABC):
         The work of scoring one simulated data set, where a linear score costs n.
     tuned_on_windows : bool
         Whether the function was chosen to make its own window sums small.
+    damped : bool
+        Whether there are curves, parts of which the data may say nothing about.
     """
 
     sites: Sites
@@ -66,6 +70,7 @@ class Equations(ABC):
     draw_cost: float
     tuned_on_windows: bool = False
     latent_scale: bool = False
+    damped: bool = False
     make_latent: Callable[[], LatentModel]
     surroundings: Surroundings
 
@@ -85,6 +90,13 @@ class Equations(ABC):
     @abstractmethod
     def inverse_bread(self, published: bool = False) -> Array:
         """Return the matrix that turns a score into a step of the parameters."""
+
+    def invertible(self, bread: Array) -> Array:
+        """Add any `damping` to the coefficients' part of a bread."""
+        if not self.damped:
+            return bread
+        p = self.design.shape[1]
+        return bread + np.pad(damping(bread[:p, :p]), (0, len(bread) - p))
 
     def naive(self) -> Array:
         """Return the covariance that would hold if the working model were true."""
@@ -106,7 +118,7 @@ class Equations(ABC):
         shares = np.zeros((len(bins), self.size, self.size))
         for k in range(p):
             shares[:, k, :p] = summing @ (self.leverage[:, k, None] * self.design)
-        total = shares[:, :p, :p].sum(axis=0)
+        total = self.invertible(shares[:, :p, :p].sum(axis=0))
         shares[:, :p, :p] = shares[:, :p, :p] @ definite_inverse(total)
         others = np.arange(p, self.size)
         shares[:, others, others] = (summing @ self.mass / self.mass.sum())[:, None]
@@ -163,4 +175,4 @@ class LinearEquations(Equations):
         return linear_scores(self.weights, self.mass * self.mean, responses, bins)
 
     def inverse_bread(self, published: bool = False) -> Array:
-        return definite_inverse(self.leverage.T @ self.design)
+        return definite_inverse(self.invertible(self.leverage.T @ self.design))

@@ -1,6 +1,6 @@
 """What each cell contributes to an estimate, and what windows would see of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -8,6 +8,7 @@ from scipy import linalg
 from .._typing import Array
 from ..latent.residuals import CellResiduals, Residuals
 from ..numerics.linalg import definite_inverse, make_definite, summing_matrix
+from ..numerics.smoothing import damping
 from ..space.cells import Cells
 
 _MOSTLY_LOCAL = 0.2  # with less of its variance within cells, a factor is noise
@@ -68,6 +69,14 @@ class Influence:
         return Influence(
             scores, pull, bend, step @ self.bread, step @ self.own @ step.T
         )
+
+    def damped(self, load: Array) -> "Influence":
+        """Share the `damping` out among cells of this ``load``, as if it were data."""
+        shares = (load / load.sum())[:, None, None]
+        bread, own = (
+            x + shares * damping(x.sum(axis=0)) for x in (self.bread, self.own)
+        )
+        return replace(self, bread=bread, own=own)
 
     def local(self, cells: CellResiduals) -> Array:
         """Return the variance of the part of each cell's score that its mean misses."""

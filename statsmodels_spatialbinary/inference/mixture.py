@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
+from ..numerics.linalg import make_definite
 from ..numerics.parallel import slices
 
 MOST_DF = 1000.0  # indistinguishable from a normal law, and finite for the tables
@@ -62,21 +63,23 @@ class Mixture(NamedTuple):
 
     def compact(self) -> dict[str, Any]:
         """Return the fields of the components in use, in a precision ample for df."""
-        unit = np.trace(self.estimates[0])
+        # Single precision would lose the directions that have the least variance.
+        root = np.linalg.cholesky(make_definite(self.estimates[0]))
+        white = np.linalg.inv(root)
         used = self.sills.any(axis=0) | self.sill_cov.any(axis=(0, 1))
         symmetric = {
-            "estimates": self.estimates / unit,
+            "estimates": white @ self.estimates @ white.T,
             "sill_cov": self.sill_cov[:, used][:, :, used],
-            "truth": self.truth[used] / unit,
-            "seen": self.seen[used] / unit,
-            "noise": self.noise / unit,
+            "truth": white @ self.truth[used] @ white.T,
+            "seen": white @ self.seen[used] @ white.T,
+            "noise": white @ self.noise @ white.T,
         }
         fields = self._asdict() | {name: _packed(x) for name, x in symmetric.items()}
         related = fields["sill_cov"].any(axis=0)  # few of the sills are
         return fields | {
             "sill_cov": fields["sill_cov"][:, related],
             "related": related,
-            "rows": self.rows * np.sqrt(unit),
+            "rows": self.rows @ root,
             "sills": self.sills[:, used].astype(np.float32),
         }
 

@@ -55,15 +55,17 @@ def _diagonals(matrices: Array, basis: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CellScores:
-    """The cells' ``influence`` on the coefficients, and their ``landscape``."""
+    """
+    The cells' ``influence`` on the coefficients, and their ``landscape``.
+
+    ``information`` is that of all cells, if they were independent. Fields move the
+    coefficients along the ``straight`` directions, which leave out curves' wiggles.
+    """
 
     landscape: Landscape
     influence: Influence
-
-    @property
-    def information(self) -> Array:
-        """The information of all cells, if they were independent."""
-        return self.landscape.sums.gram
+    information: Array
+    straight: Array
 
     @cached_property
     def terms(self) -> Influence:
@@ -96,8 +98,9 @@ class CellScores:
 
     def _centred(self) -> Array:
         """Return an orthonormal basis of the changes that keep the mean level."""
-        sums = self.landscape.sums
-        root = np.linalg.inv(np.linalg.cholesky(make_definite(self.information))).T
+        sums, straight = self.landscape.sums, self.straight
+        information = make_definite(straight.T @ self.information @ straight)
+        root = straight @ np.linalg.inv(np.linalg.cholesky(information)).T
         level = sums.design.sum(axis=0) @ root
         if level @ level < sums.load.sum() / 2:  # the model has no constant
             return root
@@ -138,7 +141,9 @@ class CellScores:
 
         It multiplies the part of that regressor which the others do not explain.
         """
-        direction = np.linalg.solve(self.information, row)
+        straight = self.straight
+        information = straight.T @ self.information @ straight
+        direction = straight @ np.linalg.solve(information, row @ straight)
         direction /= row @ direction
         return SlopeField(self, direction, direction)
 

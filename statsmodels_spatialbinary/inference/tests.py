@@ -52,6 +52,27 @@ def tail_probability(statistic: float, df_num: float, df_denom: float | None) ->
     return float(stats.f.sf(statistic / df_num, df_num, df_denom))
 
 
+class SumOfSquares(NamedTuple):
+    """A weighted sum of chi-squares, matched to an F law by Satterthwaite's rule."""
+
+    statistic: float
+    df_num: float
+    df_denom: float | None
+
+    @classmethod
+    def of(cls, total: float, variances: Array, df: float | None) -> "SumOfSquares":
+        """Take the ``variances`` of its terms, which are known to ``df`` together."""
+        freedom = variances.sum() ** 2 / (variances @ variances)
+        return cls(float(total / variances.sum()), float(freedom), df)
+
+    @property
+    def pvalue(self) -> float:
+        """The chance of a larger statistic."""
+        return tail_probability(
+            self.statistic * self.df_num, self.df_num, self.df_denom
+        )
+
+
 def dropped_directions(full: Array, restricted: Array) -> Array:
     """Return R such that R b = 0 says that ``full`` b is a fit of ``restricted``."""
     scale = np.linalg.norm(full, axis=0)
@@ -77,7 +98,6 @@ def adjusted_ratio(
     """
     scale = np.sqrt(np.outer(np.diag(sensitivity), np.diag(sensitivity)))
     weights = linalg.eigvalsh(variance / scale, make_definite(sensitivity / scale))
-    freedom = float(weights.sum() ** 2 / (weights @ weights))
-    statistic = float(max(ratio, 0) * freedom / weights.sum())
-    df_denom = None if df is None else df * freedom
-    return statistic, tail_probability(statistic, freedom, df_denom), freedom
+    test = SumOfSquares.of(max(ratio, 0), weights, None)
+    test = test._replace(df_denom=df and df * test.df_num)
+    return test.statistic * test.df_num, test.pvalue, test.df_num

@@ -29,6 +29,7 @@ from .frames import (
 )
 from .response import check_response, read_response
 from .slips import check_codes, check_places
+from .spline import Curves
 from .surveys import hint_at_time, read_times, weighted_rows
 
 # Options that hold one value per row.
@@ -46,7 +47,7 @@ class Inputs:
     ``time_unit`` is "days" (since 1970, in UTC) if the times were dates or periods.
     ``event`` and ``non_event`` label successes and failures, and ``exog_limits`` holds
     the least and greatest of each regressor. ``codings`` say how a formula made
-    columns of each factor.
+    columns of each factor, and ``curves`` name the columns of each ``s()``.
 
     The fields are part of the saved format: add new ones with a default.
     """
@@ -75,6 +76,7 @@ class Inputs:
     non_event: str | None = None
     exog_limits: Array | None = None
     codings: dict[str, Any] = field(default_factory=dict)
+    curves: Curves = field(default_factory=dict)
 
     def take(self, rows: Any) -> "Inputs":
         """Return a copy with only these rows."""
@@ -165,8 +167,10 @@ class Rows(NamedTuple):
 
 def _check_slips(inputs: Inputs) -> None:
     check_codes(inputs.y, f"The response {inputs.y_name!r}")
+    splines = {name for a, b in inputs.curves.values() for name in a + b}
     for name, values in zip(inputs.exog_names, inputs.exog.T):
-        if ":" not in name:  # a product repeats the codes of its columns
+        # A product or a spline repeats the codes of its columns.
+        if ":" not in name and name not in splines:
             check_codes(values, f"Column {name!r}")
     for name in (*NUMERIC_OPTIONS, "time"):
         if getattr(inputs, name) is not None:
@@ -253,6 +257,7 @@ def read_arrays(given: Rows, margin: Margin, takes_trials: bool = False) -> Inpu
         non_event=response.non_event,
         crs=crs_of(coords),
         codings=getattr(exog, "attrs", {}).get("codings", {}),
+        curves=getattr(exog, "attrs", {}).get("curves", {}),
         n_dropped=int(np.count_nonzero(~complete)),
         **extras,
     )

@@ -15,16 +15,33 @@ _RANDOM = (
 _POWER = (
     "Write a power as I(x**2), and all interactions of two terms as (a + b + c)**2."
 )
-_SPLINE = "cr({x}, df=4, constraints='center'), or bs({x}, df=4), choosing df yourself"
 _SPELLINGS = {
-    "poly": "{x} + I({x}**2), and so on up to the degree; or bs({x}, df=4)",
-    "s": _SPLINE,
-    "ns": _SPLINE,
+    "poly": "s({x}) for a curve; or {x} + I({x}**2), and so on up to the degree",
+    "ns": "s({x}), or cr({x}, df=4, constraints='center') to choose df yourself",
+    **dict.fromkeys(
+        ["te", "ti", "t2"], "s({x}) + s(other), and {x}:other if they interact"
+    ),
     "offset": "offset= outside the formula, with a column name or the values of {x}",
     "factor": "C({x})",
     "relevel": "C({x}, Treatment(reference))",
     "ifelse": "np.where({x}, yes, no)",
     **{name: f"np.{name}({{x}})" for name in ("log", "log10", "log1p", "exp", "sqrt")},
+}
+_BY_LEVEL = (
+    "For an unpenalised curve that differs between groups, write "
+    "C(g) * cr({x}, df=4, constraints='center'); for a slope that changes with {x}, "
+    "write z * cr({x}, df=4, constraints='center')."
+)
+_FIXED = (
+    "For a fixed number of coefficients, write cr({x}, df=4, constraints='center')."
+)
+_OPTIONS_OF_S = {
+    "by": _BY_LEVEL,
+    "bs": "The basis is a cubic regression spline, so leave it out. For bs='cc', write "
+    "s({x}, cyclic=(0, 360)) with your own ends. For bs='re', leave the term out: the "
+    "errors allow for rows that share a place.",
+    "df": "Write k= for the most coefficients. " + _FIXED,
+    **dict.fromkeys(["fx", "sp"], "Smoothness is chosen from the data. " + _FIXED),
 }
 
 
@@ -99,3 +116,40 @@ def refuse_r_habits(code: str, frame: pd.DataFrame, names: Mapping[str, Any]) ->
                 _SPELLINGS[name].format(x=first) if name != "cbind" else _cbind(node)
             )
             raise ValueError(f"{ast.unparse(node)} is R's spelling. Write {meant}.")
+
+
+def _refuse_options_of_s(call: ast.Call) -> None:
+    code = ast.unparse(call)
+    if not call.args:
+        raise ValueError(f"{code} needs a covariate first, as in s(x).")
+    x = ast.unparse(call.args[0])
+    for second in call.args[1:]:
+        if isinstance(second, ast.Constant):
+            raise ValueError(f"In {code}, name the option: s({x}, k={second.value!r}).")
+        other = ast.unparse(second)
+        raise ValueError(
+            f"{code} has a second variable, but s() takes one. Write s({x}) + "
+            f"s({other}), with {x}:{other} if they interact. Coordinates need no term: "
+            "the errors allow for the spatial field, and krige maps it."
+        )
+    for option in call.keywords:
+        if option.arg not in ("k", "cyclic"):
+            advice = _OPTIONS_OF_S.get(str(option.arg), "Its options are k and cyclic.")
+            raise ValueError(
+                f"s() has no option {option.arg}=, as in {code}. {advice.format(x=x)}"
+            )
+
+
+def refuse_misused_curves(codes: list[str], names: Mapping[str, Any]) -> None:
+    """Check any s() among the factors of one term, unless it is the user's own."""
+    for code in () if callable(names.get("s")) else codes:
+        top = ast.parse(code.strip(), mode="eval").body
+        for node in ast.walk(top):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "s":
+                _refuse_options_of_s(node)
+                if node is not top or len(codes) > 1:
+                    raise ValueError(
+                        f"s() must be a term of its own, and cannot be part of "
+                        f"{':'.join(codes)}. "
+                        + _BY_LEVEL.format(x=ast.unparse(node.args[0]))
+                    )

@@ -9,7 +9,8 @@ import pandas as pd
 import patsy
 from patsy.state import Standardize
 
-from .syntax import functions_in
+from .spline import s
+from .syntax import functions_in, names_in
 
 
 def shielded(code: str, namespace: Mapping[str, Any]) -> str:
@@ -43,6 +44,8 @@ class Factor(patsy.EvalFactor):
     """A factor that survives gaps, columns named like functions, and dates in C()."""
 
     def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
+        if "s" in names_in(self.code)[1] and not callable(eval_env.namespace.get("s")):
+            eval_env = patsy.EvalEnvironment([{"s": s}, eval_env.namespace])
         passes = super().memorize_passes_needed(state, eval_env)
         namespace = state["eval_env"].namespace
         state["eval_code"] = shielded(state["eval_code"], namespace)

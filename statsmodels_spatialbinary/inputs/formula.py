@@ -15,12 +15,13 @@ import patsy.builtins
 
 from .._typing import Array
 from .arrays import complete_rows
-from .dialect import refuse_r_habits
+from .dialect import refuse_misused_curves, refuse_r_habits
 from .extrapolation import extremes
 from .factors import is_boxed, shielded, with_own_factors
 from .frames import aligned, check_labels, column, list_columns, plain, take
 from .recipe import GapRecorder, Recipe, codings, describe
 from .slips import check_codes
+from .spline import curves_in
 from .syntax import (
     gaps_handled,
     is_bare,
@@ -92,6 +93,8 @@ class Formula:
         self.needed: dict[str, bool] = {}
         self.namespace: dict[str, Any] = {}
         self.frame, names = frame, {"np": np, **names}
+        for term in self.right.rhs_termlist:
+            refuse_misused_curves([factor.code for factor in term.factors], names)
         for code in self.left + self.codes:
             refuse_r_habits(code, frame, names)
             values, called = names_in(code)
@@ -151,7 +154,7 @@ class Formula:
             rows = rows[complete]
         info = matrix.design_info
         exog = pd.DataFrame(np.asarray(matrix), data.index, info.column_names)
-        exog.attrs["codings"] = codings(info)
+        exog.attrs.update(codings=codings(info), curves=curves_in(info))
         needed_right = {
             k: v for k, v in self.needed.items() if k in read_by(self.codes)
         }

@@ -8,15 +8,17 @@ The field is one of `Scales`, and the estimate is the mode of their joint poster
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from .._typing import Array
 from ..latent.margins import Count
 from ..latent.model import LatentModel
 from ..numerics.linalg import definite_inverse
+from ..numerics.smoothing import Roughness
 from .likelihood import Likelihood
 from .local import latent_slope
 from .scales import SMOOTHNESS, Scale, Scales
-from .search import search
+from .search import CurvePrior, search
 
 # The prior precision of the change in any one row's latent mean. The table is worth
 # more when it has seen rows that the blocks leave out.
@@ -66,13 +68,19 @@ def _spread(model: LatentModel, y: Array) -> float:
 
 
 def fit_map(
-    model: LatentModel, y: Array, design: Array, basis: Array, beta: Array
+    model: LatentModel,
+    y: Array,
+    design: Array,
+    basis: Array,
+    beta: Array,
+    roughness: Roughness | None = None,
 ) -> MapModel:
     """
     Fit scales and coefficients, starting from ``model`` and its coefficients ``beta``.
 
     The coefficients are ``basis`` times those of ``design``. The model has a cluster
-    effect if that of ``model`` is positive; its dispersion is held.
+    effect if that of ``model`` is positive; its dispersion is held. Curves of this
+    ``roughness`` get a smoothness of their own, as the field now competes with them.
     """
     family, margin = Scales(model.sites, model.cluster > 0), model.margin
     slope = latent_slope(margin, y, model.eta, model.dispersion)
@@ -86,7 +94,12 @@ def fit_map(
     )
     ridge, p = (latent.T * leverage) @ latent, len(beta)
     ridge *= _RIDGE + _RIDGE_UNSEEN * (1 - likelihood.share)
-    mode, posterior, converged = search(likelihood, ridge)
+    curves = None
+    if roughness is not None:
+        origin = linalg.solve_triangular(basis, beta) / unit
+        mass = 1 if model.trials is None else model.trials
+        curves = CurvePrior(roughness, origin, ridge, (latent.T * mass) @ latent)
+    mode, posterior, converged = search(likelihood, ridge, curves)
 
     points = posterior.representatives(mode, family.features(mode[p:]))
     sills = np.array([family.parameters(x)[0] for x in points])

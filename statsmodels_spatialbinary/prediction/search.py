@@ -9,6 +9,7 @@ gives a few equally likely fields, which stand for the posterior in intervals.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -16,10 +17,14 @@ from scipy import linalg
 from .._typing import Array
 from ..latent.model import definite
 from ..numerics.linalg import definite_inverse
+from ..numerics.smoothing import Roughness
 from ..numerics.solvers import Box, maximize
 from .likelihood import Family, Likelihood
 
 _MAXITER = 50
+_SMOOTHING_STEPS = (
+    8  # after which the smoothness of curves is held, so that all settles
+)
 # Of log posterior: a tenth of a standard error, and a third for 9,000 nodes, whose
 # score carries more of the error of expectation propagation.
 _TOLERANCE, _PER_NODE = 0.005, 5e-6
@@ -44,8 +49,9 @@ class Quadratic:
     """
     The log posterior, with the likelihood expanded about the point ``start``.
 
-    A point holds changes of the coefficients, whose prior precision is ``ridge``, and
-    then the family's x. ``score`` and ``information`` are in the family's parameters.
+    A point holds changes of the coefficients, whose prior has the precision ``ridge``
+    about ``centre``, and then the family's x. ``score`` and ``information`` are in the
+    family's parameters.
     """
 
     family: Family
@@ -53,6 +59,7 @@ class Quadratic:
     start: Array
     score: Array
     information: Array
+    centre: Array | float = 0.0
 
     @cached_property
     def _prior(self) -> Array:
@@ -74,9 +81,11 @@ class Quadratic:
         """Return its value, gradient and information."""
         values, jacobian = self.natural(point)
         move = values - self._origin
-        slope, pull = self.score - self.information @ move, self._prior @ point
+        away = point.copy()
+        away[: len(self.ridge)] -= self.centre
+        slope, pull = self.score - self.information @ move, self._prior @ away
         return (
-            float(move @ (self.score + slope) - point @ pull) / 2,
+            float(move @ (self.score + slope) - away @ pull) / 2,
             slope @ jacobian - pull,
             jacobian.T @ self.information @ jacobian + self._prior,
         )
@@ -122,16 +131,44 @@ class Quadratic:
         return np.array(points)[:, p:]
 
 
-def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool]:
+class CurvePrior(NamedTuple):
+    """
+    The prior of changes to coefficients that include those of penalised curves.
+
+    The changes start at ``origin``, and have the precision ``ridge`` without the
+    curves. ``typical`` is about the information of as many independent rows.
+    """
+
+    roughness: Roughness
+    origin: Array
+    ridge: Array
+    typical: Array
+
+    def at(
+        self, change: Array, score: Array, information: Array
+    ) -> tuple[Array, Array]:
+        """Choose the smoothness by this likelihood; return the precision and centre."""
+        both = information + self.ridge
+        at_zero = score + information @ change + both @ self.origin
+        penalty = self.roughness.penalty(both, at_zero, self.typical)
+        precision = self.ridge + penalty
+        return precision, -definite_inverse(precision) @ penalty @ self.origin
+
+
+def search(
+    likelihood: Likelihood, ridge: Array, curves: CurvePrior | None = None
+) -> tuple[Array, Quadratic, bool]:
     """Return the mode, the expansion there, and whether the search converged."""
-    family, p = likelihood.family, len(ridge)
+    family, p, centre = likelihood.family, len(ridge), np.zeros(len(ridge))
     point = np.zeros(p + family.size)
     last: tuple[Array, Array] | None = None
     caution = 1.0
-    for _ in range(_MAXITER):
+    for iteration in range(_MAXITER):
         values = family.parameters(point[p:])[0]
         with definite(likelihood.model.corr):
             score, information = likelihood.score(point[:p], values, ridge)
+        if curves is not None and iteration < _SMOOTHING_STEPS:
+            ridge, centre = curves.at(point[:p], score[:p], information[:p, :p])
         values = np.append(point[:p], values)
         if last is not None:
             # The information is approximate. Where the last step shows more curvature
@@ -140,7 +177,7 @@ def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool
             seen = move @ (last[1] - score) / (move @ information @ move + 1e-300)
             caution = float(np.clip(seen, max(caution / 1.5, 1), 3 * caution))
         last = values, score
-        model = Quadratic(family, ridge, point, score, caution * information)
+        model = Quadratic(family, ridge, point, score, caution * information, centre)
         moved = model.maximum(_LARGEST_STEP / caution)
         while not likelihood.feasible(moved[:p]):
             moved[:p] = (moved[:p] + point[:p]) / 2
@@ -149,4 +186,4 @@ def search(likelihood: Likelihood, ridge: Array) -> tuple[Array, Quadratic, bool
         start, point = point, moved
         if converged:
             break
-    return point, Quadratic(family, ridge, start, score, information), converged
+    return point, Quadratic(family, ridge, start, score, information, centre), converged

@@ -30,7 +30,7 @@ def _squared_residuals(fit: Fit) -> Array:
 def pearson_gof(fit: Fit, spacing: float | None) -> pd.DataFrame:
     """Return Pearson's chi-square, overall and on thinned sites."""
     sample = fit.estimator.sample
-    sites, p = sample.sites, sample.design.shape[1]
+    sites, p = sample.sites, round(fit.effective_size)
     if spacing is None:
         most = sites.diameter / (20 * p) ** (1 / sites.dimension) / 1.5
         spacing = max(
@@ -78,7 +78,8 @@ def window_sensitivity(
     options = options if calibrate is None else replace(options, calibrate=calibrate)
     with running():
         equations = estimator.surrounded(fit.estimate)
-        windowed = Windowed(equations, estimator.scale(params), options)
+        scale, smoothing = estimator.scale(params), fit.estimate.smoothing
+        windowed = Windowed(equations, scale, options, smoothing)
         if windows is None:
             sizes = windowed.ladder()
         else:

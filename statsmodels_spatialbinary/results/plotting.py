@@ -43,7 +43,10 @@ def window_sensitivity(fit: Fit, table: pd.DataFrame, ax: Any) -> Any:
     """Plot the coefficients' rows of the table."""
     from ..graphics import curves
 
-    table = table[table["parameter"].isin(fit.spec.inputs.exog_names)]
+    names = fit.spec.inputs.exog_names
+    labels = {names[k]: label for label, k in fit.readable.items()}
+    table = table.assign(parameter=table["parameter"].map(labels))
+    table = table.dropna(subset="parameter")
     return curves.window_sensitivity(table, fit.covariance.window, _units(fit), ax)
 
 

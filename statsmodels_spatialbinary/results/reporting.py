@@ -8,6 +8,9 @@ from ..base.mapping import NOT_CONVERGED
 from ..space.blocks import describe_size
 from .intervals import degrees_of_freedom
 from .scales import latent_table
+from .smooths import smooth_terms
+
+_CURVE_HEADS = {"pvalue": "p, any effect", "pvalue_curved": "p, curved"}
 
 # A title, the header's labels and values, the tables, and the notes.
 Report = tuple[str, list[tuple[str, str]], list[pd.DataFrame], list[str]]
@@ -67,7 +70,10 @@ def report(
     notes += isotropy
     if estimate.map_model is not None and not estimate.map_model.converged:
         notes.append(NOT_CONVERGED)
-    parts = table.iloc[:p], dependence, latent_table(fit)
+    splines = [k for curve in fit.curves.values() for k in curve.columns]
+    curves = smooth_terms(fit).rename(columns=_CURVE_HEADS).rename_axis("Curve")
+    coefficients = table.iloc[np.setdiff1d(range(p), splines)]
+    parts = coefficients, curves, dependence, latent_table(fit)
     tables = [part.dropna(axis=1, how="all") for part in parts if len(part)]
     rows = [(label, text) for label, text in header.items() if text is not None]
     return title or fit.spec.title, rows, tables, notes

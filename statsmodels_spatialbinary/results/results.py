@@ -28,6 +28,7 @@ from . import (
     rasters,
     reporting,
     scales,
+    smooths,
     testing,
     validating,
     varying,
@@ -98,7 +99,9 @@ class SpatialResults(LikelihoodModelResults):
         self._fit = fit
         self._cache: dict[str, Any] = {}
         self.nobs, self.n_dropped = counts["rows"], counts["dropped"]
-        self.df_model, self.df_resid = counts["df_model"], self.nobs - len(self.params)
+        spared = len(fit.beta) - fit.effective_size  # by the penalties of curves
+        self.df_model = counts["df_model"] - spared
+        self.df_resid = self.nobs - len(self.params) + spared
         self.family, self.method = fit.spec.margin.family, estimate.method
         self.scale = estimate.dep_params.get("scale", 1.0)
         self.converged, self.iterations = estimate.converged, estimate.iterations
@@ -278,7 +281,8 @@ class SpatialResults(LikelihoodModelResults):
         With several constraints, the F test's p-value allows for inverting an
         estimated covariance, and so is larger than that of the plain F distribution.
         With more than the windows can estimate, the covariance leans on the latent
-        model's, unless you give your own.
+        model's, unless you give your own. A test of one whole curve is that of
+        `smooth_terms`. Other tests of a curve's coefficients are conservative.
         """
         if cov_p is None and invcov is None:
             self._fit.require_covariance()
@@ -294,9 +298,24 @@ class SpatialResults(LikelihoodModelResults):
     ) -> Any:
         """Test each term of the formula; see statsmodels for the arguments."""
         with patsy_engine():
-            return LikelihoodModelResults.wald_test_terms(
+            terms = LikelihoodModelResults.wald_test_terms(
                 self, skip_single, extra_constraints, combine_terms, scalar
             )
+        return testing.with_curves_df(self._fit, terms)
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """
+        Describe and test each penalised curve, ``s(x)``, of the formula.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``edf``, the effective number of coefficients, which is 1 for a
+            straight line; the ``pvalue`` of any effect; and ``pvalue_curved``, which
+            tests a straight line. For a cyclic curve the two tests are the same.
+            `plot_effect` shows the curve itself.
+        """
+        return smooths.smooth_terms(self._fit)
 
     def t_test_pairwise(
         self,

@@ -9,7 +9,6 @@ from scipy import linalg, stats
 
 from .._typing import Array
 from ..base.fit import SIMULATED, Fit
-from ..base.independence import fit_independent
 from ..inference.calibration import calibrated
 from ..inference.covariance import calibrated_covariance
 from ..inference.default import DefaultErrors
@@ -26,11 +25,11 @@ _SAME = 1e-6  # of a variance: two estimators that differ by less are one
 
 def latent_scales(fit: Fit) -> pd.DataFrame:
     """Return the scales found, with the share of each coefficient's variance."""
-    estimator, names = fit.estimator, fit.spec.inputs.exog_names
+    estimator, names = fit.estimator, [*fit.readable]
     scales = [one for one in estimator.scales(fit.estimate) if one.sill > 0]
-    errors, basis = default_errors(fit), estimator.sample.basis
+    errors = default_errors(fit)
     sums, geometry = errors.landscape.sums, errors.landscape.ladder.geometry
-    influence = errors.influence.times(basis)
+    influence = errors.influence.times(fit.readable_rows)
     pull, loading = influence.pull, sums.load.sum() / estimator.sample.mass.sum()
     caused, within = np.zeros((len(scales), len(names))), np.zeros(len(scales))
     for k, one in enumerate(scales):
@@ -55,38 +54,51 @@ def latent_scales(fit: Fit) -> pd.DataFrame:
     return own.join(shares).set_axis(pd.RangeIndex(1, len(own) + 1, name="scale"))
 
 
+def _if_independent(fit: Fit, errors: DefaultErrors, pull: Array) -> Array:
+    """Return the unpenalised internal coefficients of the fit that has this pull."""
+    estimator, residuals = fit.estimator, errors.residuals
+    if not fit.curves:
+        return estimator.independent(estimator.sample).x
+    # One step from the pilot, as for the fit itself: the root may be infinite.
+    pilot = estimator.sample.internal(fit.estimate.pilot.params[: errors.p])
+    return pilot + (residuals.value / residuals.load) @ pull
+
+
 def compare_independence(fit: Fit, errors: DefaultErrors | None = None) -> pd.DataFrame:
     """Compare the coefficients with those of the fit that ignores dependence."""
-    estimator, sample = fit.estimator, fit.estimator.sample
-    p, basis = len(fit.beta), sample.basis
-    plain = basis @ fit_independent(sample, estimator.margin).x
     errors = errors or default_errors(fit)
-    design = errors.residuals.design
+    design, p = errors.residuals.design, errors.p
     alone = design * errors.residuals.load[:, None]
-    pull = np.hstack([errors.pull, alone @ np.linalg.inv(design.T @ alone)])
+    alone = alone @ np.linalg.inv(errors.equations.invertible(design.T @ alone))
+    pull = np.hstack([errors.pull, alone])
     both = Influence.of(pull, np.tile(design, 2), errors.residuals, errors.cells)
     both = replace(both, bread=both.bread * linalg.block_diag(*np.ones((2, p, p))))
 
-    difference, se, pvalue = fit.beta - plain, np.zeros(p), np.ones(p)
+    # The user's coefficients are `basis` times these orthonormal combinations.
+    basis, rows = linalg.rq(fit.readable_rows, mode="economic")
+    beta, count = fit.beta[[*fit.readable.values()]], len(rows)
+    plain = basis @ rows @ _if_independent(fit, errors, alone)
+    difference, se, pvalue = beta - plain, np.zeros(count), np.ones(count)
     joint = {"statistic": 0.0, "df": 0, "pvalue": 1.0}
-    minus, own = np.hstack([np.eye(p), -np.eye(p)]), both.own.sum(axis=0)
-    sizes, axes = linalg.eigh(minus @ own @ minus.T, own[p:, p:])
+    minus, own = np.hstack([rows, -rows]), both.own.sum(axis=0)
+    reference = rows @ own[p:, p:] @ rows.T
+    sizes, axes = linalg.eigh(minus @ own @ minus.T, reference)
     if (distinct := sizes > _SAME).any():
         contrasts, sources = axes[:, distinct].T @ minus, errors.sources(pull)
         law = calibrated(errors.landscape, both, errors.window, contrasts, sources)
-        law = law.times(basis @ own[p:, p:] @ axes[:, distinct])
+        law = law.times(basis @ reference @ axes[:, distinct])
         cov = calibrated_covariance(law.matrix, law, np.zeros(0), errors.window, [])
         se = np.sqrt(np.diag(law.matrix))
-        pvalue = 2 * stats.t.sf(np.abs(difference) / se, law.df(np.eye(p)))
+        pvalue = 2 * stats.t.sf(np.abs(difference) / se, law.df(np.eye(count)))
         rows, count = axes[:, distinct].T @ np.linalg.inv(basis), int(distinct.sum())
         test = cov.joint(rows)
         statistic = test.statistic(rows @ difference)
         overall = test.pvalue(statistic, count)
         joint = {"statistic": statistic, "df": count, "pvalue": overall}
     else:
-        plain, difference = fit.beta, np.zeros(p)
-    columns = {"estimate": fit.beta, "independence": plain, "difference": difference}
-    table = pd.DataFrame(columns | {"se": se, "pvalue": pvalue}, sample.names)
+        plain, difference = beta, np.zeros(count)
+    columns = {"estimate": beta, "independence": plain, "difference": difference}
+    table = pd.DataFrame(columns | {"se": se, "pvalue": pvalue}, [*fit.readable])
     table.attrs["joint"] = joint
     return table
 

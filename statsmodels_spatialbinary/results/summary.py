@@ -91,7 +91,7 @@ def _side_by_side(header: Sequence[tuple[str, str]]) -> Rows:
 
 
 def _cells(table: pd.DataFrame) -> Rows:
-    brief = {"t", "z", "P>|t|", "P>|z|"}
+    brief = {"t", "z", "P>|t|", "P>|z|", "edf", "p, any effect", "p, curved"}
 
     def text(name: str, value: Any) -> str:
         if name == "df":

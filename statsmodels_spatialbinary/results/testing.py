@@ -6,11 +6,41 @@ import numpy as np
 from patsy import DesignInfo
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 
 from .._compat import patsy_engine
 from .._typing import Array
 from ..base.fit import Fit
+from ..inference.tests import SumOfSquares
 from ..numerics.linalg import whitening
+from .smooths import curve_in, curve_test
+
+
+def _of_curve(test: SumOfSquares, use_f: bool | None, scalar: bool) -> ContrastResults:
+    """Return the test of a whole curve in statsmodels' form."""
+    statistic, count, df = test
+    shape = () if scalar else (1, 1)
+    if df is not None and use_f is not False:
+        return ContrastResults(
+            F=np.full(shape, statistic)[()], df_denom=df, df_num=count
+        )
+    chi2 = np.full(shape, statistic * count)[()]
+    return ContrastResults(
+        chi2=chi2,
+        df_denom=count,
+        statistic=chi2,
+        distribution="chi2",
+        dist_args=(count,),
+    )
+
+
+def with_curves_df(fit: Fit, terms: Any) -> Any:
+    """Give the curves in statsmodels' table of terms the df of their own tests."""
+    table = terms.table
+    for term in set(fit.curves) & set(table.index):
+        table["df_constraint"] = table["df_constraint"].astype(float)
+        table.loc[term, "df_constraint"] = curve_test(fit, term).df_num
+    return terms
 
 
 def wald_test(
@@ -24,6 +54,9 @@ def wald_test(
     """Return statsmodels' joint test, with our inverse and p-value."""
     constraint = DesignInfo(results.model.data.param_names).linear_constraint(r_matrix)
     ours, covariance = cov_p is None and invcov is None, fit.covariance
+    term = curve_in(fit, constraint.coefs)
+    if ours and term is not None and not constraint.constants.any():
+        return _of_curve(curve_test(fit, term), options["use_f"], options["scalar"])
     joint = covariance.joint(constraint.coefs, ours) if covariance.df else None
     if invcov is None:
         # statsmodels' pseudo-inverse loses constraints that are on a small scale.

@@ -8,8 +8,10 @@ from scipy import stats
 
 from .._typing import Array
 from ..base.fit import Fit
+from ..base.sample import curves_of
 from ..inference.default import DefaultErrors
 from ..inference.local_slopes import LocalSlopes, true_change
+from ..inference.smoothing import readable
 from ..inputs.arrays import Inputs
 from ..inputs.places import read_places
 from .summary import number
@@ -23,10 +25,11 @@ _FIELD_DF = 30.0  # of a local effect, for the doubt about its field's variance
 
 
 def _slopes(inputs: Inputs) -> dict[str, int]:
-    """Return the position of each coefficient that is not an intercept."""
+    """Return the position of each coefficient that is not an intercept or wiggle."""
     limits = inputs.exog if inputs.exog_limits is None else inputs.exog_limits
     varies = np.ptp(limits, axis=0) > 0
-    return {name: k for k, name in enumerate(inputs.exog_names) if varies[k]}
+    found = readable(inputs.exog_names, curves_of(inputs))
+    return {name: k for name, k in found.items() if varies[k]}
 
 
 def default_errors(fit: Fit) -> DefaultErrors:
@@ -89,6 +92,11 @@ def _read(fit: Fit, newdata: Any) -> tuple[pd.Index, Array, Array | None]:
 def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFrame:
     """Return one coefficient at each row's place, with its interval."""
     sample, slopes = fit.estimator.sample, _slopes(fit.spec.inputs)
+    if isinstance(term, str) and term in fit.curves:
+        raise ValueError(
+            f"{term} is a curve, which has no one coefficient to map. For the local "
+            "effects of its covariate, fit that as a straight line."
+        )
     if not isinstance(term, str) or term not in slopes:
         raise ValueError(
             f"term must name one of the slopes, {[*slopes]}; got {term!r}. For a map "

@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._typing import Array
 from ..inference.calibration import calibrated, of_total
-from ..inference.covariance import Covariance, CovOptions, Windowed
 from ..inference.default import DefaultErrors
 from ..inference.equations import Equations
 from ..inference.influence import Influence
@@ -18,7 +16,6 @@ from ..latent.residuals import CellResiduals, Residuals
 from ..numerics.linalg import make_definite, summing_matrix
 from ..space.cells import Cells
 from ..space.sites import Sites
-from ..space.windows import checked_window
 
 _WHOLE = ("gram",)  # the sums that are not by cell
 
@@ -96,12 +93,7 @@ class SummedErrors(DefaultErrors):
     def __init__(self, equations: Equations, sums: Sums, side: float) -> None:
         self.equations, self.p, self.sums = equations, equations.design.shape[1], sums
         self.landscape = Landscape(sums.residuals, side, equations.sites.extent)
-
-    @cached_property
-    def influence(self) -> Influence:
-        """The coefficients' terms by cell."""
-        whole = self.sums.influence
-        return whole.times(np.linalg.inv(whole.bread.sum(axis=0)))
+        self.scores = sums.influence
 
     def coefficients(self, size: Array) -> Any:
         return calibrated(self.landscape, self.influence, size, None, self.slopes)
@@ -122,9 +114,3 @@ class SummedErrors(DefaultErrors):
             factors[k] = np.sqrt(law.matrix[0, 0] / cov[k, k])
             dfs.append(law.df(np.ones((1, 1)))[0])
         return cov * np.outer(factors, factors), np.array(dfs)
-
-    def covariance(self, scale: Array, options: CovOptions) -> Covariance:
-        """Return the covariance of ``scale`` times the internal parameters."""
-        windowed = Windowed(self.equations, scale, replace(options, calibrate=False))
-        windowed.errors, sites, size = self, self.equations.sites, options.window
-        return windowed(None if size is None else checked_window(sites, size))

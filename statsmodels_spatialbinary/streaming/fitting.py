@@ -7,8 +7,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._checks import DataWarning, InferenceWarning, SeparationError, warn
 from ..base.estimator import Estimate
-from ..base.fit import Fit, Specification
+from ..base.fit import Fit, Specification, covariance_of
 from ..base.identification import absurd_errors
+from ..base.smoothing import smoothed
 from ..inference.covariance import Covariance, CovOptions
 from ..inputs.arrays import Inputs
 from ..results.varying import varying_notes
@@ -20,21 +21,24 @@ from .stream import Stream
 Streamed = StreamedPearson | StreamedPairwise
 
 
-def _covariance(
-    inputs: Inputs,
-    estimator: Streamed,
-    stream: Stream,
-    estimate: Estimate,
-    options: CovOptions,
-) -> Covariance:
-    if options.cov_type == "none":
-        return Covariance(np.full((len(estimate.params),) * 2, np.nan), "none", "none")
+def _errors(estimator: Streamed, stream: Stream, estimate: Estimate) -> SummedErrors:
     side = stream.footprint.coarse_side()
     equations, sums = estimator.summed(estimate, side)
     events = stream.events, float(stream.footprint.count)
     equations.surroundings = replace(equations.surroundings, events=events)
-    errors = SummedErrors(equations, sums, side)
-    covariance = errors.covariance(estimator.scale(estimate.params), options)
+    return SummedErrors(equations, sums, side)
+
+
+def _covariance(
+    inputs: Inputs,
+    estimator: Streamed,
+    estimate: Estimate,
+    options: CovOptions,
+    errors: SummedErrors | None,
+) -> Covariance:
+    if errors is None or options.cov_type == "none":
+        return Covariance(np.full((len(estimate.params),) * 2, np.nan), "none", "none")
+    covariance = covariance_of(estimator, estimate, options, errors=errors)
     estimate.error_scales = errors.landscape.scales()
     covariance.warnings += absurd_errors(estimator, estimate, covariance.matrix)
     covariance.notes = varying_notes(errors, inputs, estimator.sample.basis)
@@ -63,7 +67,11 @@ def solve(
     estimate.notes += notes
     for message in estimate.warnings:
         warn(message, DataWarning if estimate.converged else ConvergenceWarning)
-    covariance = _covariance(spec.inputs, estimator, stream, estimate, options)
+    errors = None
+    if stream.curves or options.cov_type != "none":
+        errors = _errors(estimator, stream, estimate)
+        estimate = smoothed(estimator, estimate, errors) if stream.curves else estimate
+    covariance = _covariance(spec.inputs, estimator, estimate, options, errors)
     for message in covariance.warnings:
         warn(message, InferenceWarning)
     if not estimate.all_scales:

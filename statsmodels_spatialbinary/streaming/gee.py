@@ -9,7 +9,7 @@ import numpy as np
 from .._typing import Array
 from ..base.estimator import Estimate
 from ..base.fit import Specification
-from ..base.independence import fit_independent
+from ..base.independence import pilot_penalty
 from ..base.sample import Sample
 from ..gee.equation import Equation
 from ..gee.estimator import PearsonEstimator
@@ -22,6 +22,7 @@ from ..latent.margins import Bernoulli
 from ..latent.residuals import Residuals
 from ..numerics.parallel import add_up
 from ..numerics.ragged import label_rows, run_starts
+from ..numerics.smoothing import with_penalty
 from ..numerics.solvers import Box, Solution, find_root, newton
 from ..space.blocks import Blocks, describe_size
 from ..space.pairing import PairRule
@@ -158,6 +159,9 @@ class StreamedPearson(PearsonEstimator):
         super().__init__(sample, margin, spec.corr, PairRule(), near)
         self.rule, self.pairs, self.working = rule, self.held.pairs, Independent()
         self.passes = Passes(stream, edges, sample.basis, run)
+        if sample.curves:
+            few = self.held.at(self.held.spread, stream.witnesses)
+            self.independence_penalty = pilot_penalty(few, margin)
 
     def _root(
         self,
@@ -176,6 +180,8 @@ class StreamedPearson(PearsonEstimator):
         def scored(x: Array) -> Any:
             return add_up(self.passes(partial(working.scored, x), label))
 
+        linearized = with_penalty(linearized, self.curve_penalty)
+        scored = with_penalty(scored, self.curve_penalty)
         # One rough step, after which a pass with a fresh Jacobian is usually the last.
         if working.size is not None and maxiter:
             found = linearized(start, True, True)
@@ -192,7 +198,7 @@ class StreamedPearson(PearsonEstimator):
     def _independent(self, maxiter: int) -> Solution:
         few = self.held.at(self.held.spread, self.stream.witnesses)
         working = Working(self.margin, self.corr, None)
-        return self._root(working, fit_independent(few, self.margin).x, maxiter)
+        return self._root(working, self.independent(few).x, maxiter)
 
     def start_coefficients(self, y: Array, start: Array | None) -> Array:
         return self._independent(100).x
@@ -213,7 +219,12 @@ class StreamedPearson(PearsonEstimator):
         # The step from the independence fit has less noise than the root itself.
         few = self.held.at(self.patches, self.stream.witnesses)
         plain, own = (
-            newton(one.on(few).linearized, start, _STARTING_STEPS, True)
+            newton(
+                with_penalty(one.on(few).linearized, self.curve_penalty),
+                start,
+                _STARTING_STEPS,
+                True,
+            )
             for one in (working._replace(size=None), working)
         )
         if plain.converged and own.converged:

@@ -13,6 +13,7 @@ from .._checks import DEFAULT_SEED, DataWarning, as_seed, one_of, warn, whole
 from .._limits import limits
 from ..base.fit import Specification
 from ..base.model import SpatialModel
+from ..base.sample import curves_of
 from ..base.storage import ModelState
 from ..composite.model import PairwiseProbit
 from ..gee.models import IBEE, IEE, PearsonGEE
@@ -122,7 +123,8 @@ class StreamedModel(SpatialModel):
             )
         cell = np.column_stack(np.divmod(found.witnesses.index, grid.shape[1]))
         keys = footprint.keys(cell - [part.start for part in window])
-        rest = reader, events, np.unique(keys[keys >= 0]), model._spec.inputs.codings
+        inputs, keys = model._spec.inputs, np.unique(keys[keys >= 0])
+        rest = reader, events, keys, inputs.codings, curves_of(inputs)
         model.stream = Stream(dataset.copy(), grid.part(window), footprint, *rest)
         spans = extremes(reader.evaluate(frame)[1])
         facts = {"n_dropped": dropped, "crs": crs, "exog_limits": spans}

@@ -179,10 +179,14 @@ class StreamedPairwise(PairwiseEstimator):
         self.whole = SummedLikelihood(kernel, passes, halo, 2 * weighted)
         self.likelihood = self.whole  # type: ignore[assignment]
 
+    @property
+    def individuals(self) -> float:
+        return float(len(self.sample.unit))
+
     def solve(self, y: Array, start: Array | None, maxiter: int) -> Estimate:
         x = self.box.clip(self.internal(self.pilot.solve(y, None, 100).params))
         found = self._leap(y, x, maxiter)
-        found = found._replace(value=found.value + self.penalty(found.x)[0])
+        found = found._replace(value=found.value + self.penalties(found.x)[0])
         return self.report(y, found)
 
     def equations(self, estimate: Estimate) -> PairEquations:

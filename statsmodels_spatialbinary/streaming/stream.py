@@ -9,6 +9,7 @@ import numpy as np
 
 from .._typing import Array
 from ..base.sample import Sample, orthonormal
+from ..inference.smoothing import Curve
 from ..inputs.frames import take
 from ..inputs.raster import Raster
 from ..space.lattice import Lattice
@@ -84,6 +85,7 @@ class Stream:
     events: float
     witnesses: Array
     codings: dict[str, Any]
+    curves: dict[str, Curve]
 
     def loader(self, window: Window) -> Callable[[Raster], Rows] | None:
         """Return what reads a window's complete cells, or None if it has none."""

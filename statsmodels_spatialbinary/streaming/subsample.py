@@ -104,7 +104,7 @@ def subsample(
     sets = anchors, partners[partners >= 0], more, spread, stars, stream.witnesses
     keys = np.unique(np.concatenate(sets))
     sample = stream.gather(keys, edges, run)
-    sample = replace(sample, codings=stream.codings)
+    sample = replace(sample, codings=stream.codings, curves=stream.curves)
     # A lattice of its own for each anchor: a line that holds its partners.
     table = np.column_stack([anchors, partners])
     occupant = np.where(table >= 0, keys.searchsorted(table), -1).ravel()

@@ -1,0 +1,42 @@
+"""The table of penalised curves, and their tests."""
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..base.fit import Fit
+from ..inference.tests import SumOfSquares
+
+
+def curve_test(fit: Fit, term: str, curved: bool = False) -> SumOfSquares:
+    """Test that a curve is flat, or if ``curved``, that it is straight."""
+    smoothing = fit.estimate.smoothing
+    assert smoothing is not None
+    rows = smoothing.tests[term][len(fit.curves[term].line) * curved :]
+    covariance = fit.covariance.before_smoothing()
+    variances, axes = np.linalg.eigh(covariance.joint(rows).cov)
+    noise = np.average(1 / covariance.contrast_df(axes.T @ rows), weights=variances**2)
+    total = np.sum((rows @ smoothing.unsmoothed) ** 2)
+    return SumOfSquares.of(total, variances, 1 / noise if noise > 0 else None)
+
+
+def curve_in(fit: Fit, constraints: Array) -> str | None:
+    """Name the curve whose coefficients these rows, if set to zero, remove exactly."""
+    used = np.flatnonzero(constraints.any(axis=0)).tolist()
+    for term, curve in fit.curves.items():
+        if used == curve.columns and np.linalg.matrix_rank(constraints) == len(used):
+            return term
+    return None
+
+
+def smooth_terms(fit: Fit) -> pd.DataFrame:
+    """Tabulate the curves."""
+    smoothing, columns = fit.estimate.smoothing, ["edf", "pvalue", "pvalue_curved"]
+    table = pd.DataFrame(np.nan, pd.Index([*fit.curves], object, name="term"), columns)
+    for term, curve in fit.curves.items():
+        assert smoothing is not None
+        table.loc[term, "edf"] = smoothing.edf(curve.columns)
+        if fit.covariance.cov_type != "none":
+            pvalues = [curve_test(fit, term, curved).pvalue for curved in (False, True)]
+            table.loc[term, columns[1:]] = pvalues
+    return table
