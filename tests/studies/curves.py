@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
 from designs import COORDS, covariates, parser, replicate, scattered
+from scipy import special
 
 import statsmodels_spatialbinary as sb
 
@@ -24,7 +24,8 @@ def draw(seed, sites, shapes):
         both = covariates(places, rng)
         data[shape] = 0.95 * both["smooth"] + 0.3 * both["noise"]
     eta = sum(SHAPES[shape](data[shape]) for shape in shapes)
-    data["event"] = sb.simulate(eta - eta.mean() - 0.2, places, FIELD, rng=rng)[:, 0]
+    chance = special.ndtr(eta - eta.mean() - 0.2)
+    data["event"] = sb.simulate(chance, places, FIELD, rng=rng)[0]
     return data
 
 

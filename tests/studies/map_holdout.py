@@ -54,9 +54,15 @@ def units(data, coords, method):
     return keys.groupby(coords).ngroup().to_numpy()
 
 
-def losses(data, name, method):
+def log_loss(y, trials, p):
+    p = np.clip(p, 1e-15, 1 - 1e-15)
+    return -special.xlogy(y, p) - special.xlog1py(trials - y, -p)
+
+
+def losses(data, name, method, terms=None):
     """Return each unit's loss, scaled so that their mean is the log loss."""
     left, right, coords, options = SETS[name]
+    right = terms or right
     y, trials = data[left], data.get(TRIALS.get(name), np.ones(len(data)))
     if name in TRIALS:
         left = f"{left} + I({TRIALS[name]} - {left})"
@@ -67,8 +73,7 @@ def losses(data, name, method):
         p[fold == k] = model.fit("none", n_jobs=1).krige(data[fold == k], n_jobs=1)[
             "mean"
         ]
-    p = np.clip(p, 1e-15, 1 - 1e-15)
-    loss = -special.xlogy(y, p) - special.xlog1py(trials - y, -p)
+    loss = log_loss(y, trials, p)
     return np.bincount(unit, loss) * (unit.max() + 1) / trials.sum()
 
 
