@@ -21,7 +21,8 @@ def smoothed(estimator: Estimator, pilot: Estimate, errors: DefaultErrors) -> Es
         x = x + errors.step @ estimator.curve_penalty @ x
     # Windows cannot estimate so many directions at once, so the model helps them.
     whole = calibrated_covariance(law.matrix, law, np.zeros(0), errors.window, [])
-    fitted = sample.basis, pilot.params, x, whole.joint(np.eye(p)).cov
+    cov, bread = whole.joint(np.eye(p)).cov, np.linalg.inv(errors.step)
+    fitted = sample.basis, pilot.params, x, cov, bread
     smoothing = Smoothing.of(sample.curves, sample.roughness, *fitted)
     return replace(pilot, params=smoothing.params, smoothing=smoothing)
 

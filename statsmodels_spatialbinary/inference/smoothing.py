@@ -90,9 +90,10 @@ class Smoothing:
         pilot: Array,
         estimate: Array,
         cov: Array,
+        bread: Array,
     ) -> "Smoothing":
         """Smooth an internal ``estimate``; the user's is ``basis`` times that."""
-        gain, bias = roughness.posterior(cov, estimate)
+        gain, bias = roughness.posterior(cov, estimate, bread)
         gain = linalg.solve_triangular(basis, (basis @ gain).T, trans="T").T
         cov = basis @ cov @ basis.T
         return cls(

@@ -114,19 +114,26 @@ class Roughness:
         least = definite_inverse(_STRONGEST * self._profiled(typical)[0])
         return symmetric(self.rows.T @ definite_inverse(variance + least) @ self.rows)
 
-    def posterior(self, cov: Array, estimate: Array) -> tuple[Array, Array]:
+    def posterior(
+        self, cov: Array, estimate: Array, bread: Array
+    ) -> tuple[Array, Array]:
         """
         Smooth an estimate of x that has the covariance ``cov``.
 
-        Returns the matrix that turns it into the posterior mean, and what the
-        posterior covariance has beyond the sampling error of that mean.
+        Returns the matrix that gives the wiggles their posterior mean, and the
+        expected square of the bias that this causes. The other coefficients go on
+        solving their own equations, whose derivative is ``bread``, so that curves
+        which turn out straight give the fit of straight lines.
         """
         information, frame, count = definite_inverse(cov), self.frame, len(self.rows)
         prior = self.prior(information, information @ estimate)
         precision = frame.T @ information @ frame
         precision[:count, :count] += prior.precision
         posterior = definite_inverse(precision, 1e-15)
-        with_curves = frame @ posterior[:, :count]
+        wiggly, straight = frame[:, :count], self.straight
+        rows = straight.T @ bread
+        moves = wiggly - straight @ np.linalg.solve(rows @ straight, rows @ wiggly)
+        with_curves = moves @ posterior[:count, :count]
         bias = with_curves @ prior.precision @ with_curves.T
         for b in self.blocks:
             follows = with_curves[:, b] @ np.linalg.inv(posterior[b, b])

@@ -10,6 +10,7 @@ from .._typing import Array
 from ..base.fit import Fit
 from ..inputs.frames import aligned
 from ..numerics.ragged import label_rows
+from ..space.sites import Sites
 
 # A pause ends a survey if it is this many times the longest one within it. A time with
 # many rows is a survey by itself, unless the pause is like a year against days.
@@ -43,6 +44,17 @@ def last_survey(time: Array | None) -> Array:
     return held
 
 
+def _default_tiles(sites: Sites, folds: int) -> Array:
+    """Number tiles, five to a fold; at least three, where much of the map is empty."""
+    across = np.ceil((5 * folds) ** (1 / sites.dimension))
+    while True:
+        size = sites.extent.max() * 1.001 / across
+        tiles = label_rows(sites.tiles(sites.sizes(size, "block_size")))[0]
+        if tiles.max() + 1 >= 3 * folds or size < sites.spacing:
+            return tiles
+        across = np.ceil(1.1 * across)
+
+
 def folds_of(fit: Fit, folds: Any, method: str, block_size: Any, rng: Any) -> Array:
     """Return each row's fold, numbered from zero; -1 is never held out."""
     sample, index = fit.estimator.sample, fit.spec.inputs.index
@@ -59,12 +71,9 @@ def folds_of(fit: Fit, folds: Any, method: str, block_size: Any, rng: Any) -> Ar
     units = sites.plot
     if method == "blocks" or block_size is not None:
         if block_size is None:
-            block_size = (
-                sites.extent.max()
-                * 1.001
-                / np.ceil((5 * count) ** (1 / sites.dimension))
-            )
-        units = label_rows(sites.tiles(sites.sizes(block_size, "block_size")))[0]
+            units = _default_tiles(sites, count)
+        else:
+            units = label_rows(sites.tiles(sites.sizes(block_size, "block_size")))[0]
     if units.max() + 1 < count:
         raise ValueError(
             f"folds={count} exceeds the {units.max() + 1} locations or blocks. Use "

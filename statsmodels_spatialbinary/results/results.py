@@ -887,7 +887,7 @@ class SpatialResults(LikelihoodModelResults):
             much faster, and a little optimistic for small data. The last two ignore
             ``folds``.
         block_size : float or sequence of float, optional
-            The tiles' size; by default there are about five for each fold.
+            The tiles' size; by default there are three to five for each fold.
         neighbors : int, optional
             As for `krige`.
         rng, n_jobs, progress
