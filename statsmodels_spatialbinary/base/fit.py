@@ -1,5 +1,6 @@
 """The record of a fit, of which every use of a fit is a function."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -194,6 +195,15 @@ class Fit:
         Rows may stop after the coefficients. Infinity stands for a normal interval.
         """
         return self.covariance.contrast_df(np.asarray(contrasts, dtype=float))
+
+    def with_errors(self) -> "Fit":
+        """Return this fit, with the default errors if it has none."""
+        if self.covariance.cov_type != "none":
+            return self
+        with warnings.catch_warnings():  # they concern a table that is not shown
+            warnings.simplefilter("ignore", InferenceWarning)
+            options = CovOptions("window", seed=self.options.seed)
+            return Fit.of(self.spec, self.estimate, options)
 
     def require_covariance(self) -> None:
         """Refuse a fit without standard errors."""

@@ -76,6 +76,14 @@ class PenalisedSpline:
     def __init__(self) -> None:
         self.seen: list[Array] = []
 
+    @classmethod
+    def of(cls, x: Array, k: int) -> "PenalisedSpline":
+        """Return the spline that a formula would make of these values."""
+        spline = cls()
+        spline.memorize_chunk(x, k)
+        spline.memorize_finish()
+        return spline
+
     def memorize_chunk(self, x: Any, k: int = 8, cyclic: Any = None) -> None:
         """Collect the values from which the knots are placed."""
         values = _numbers(x)

@@ -1,6 +1,5 @@
 """Maps from a fit: predictions with their uncertainty, and joint draws."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -10,10 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from .._checks import DataWarning, InferenceWarning, several, warn, whole
+from .._checks import DataWarning, several, warn, whole
 from .._typing import Array
 from ..base.fit import Fit
-from ..inference.covariance import CovOptions
 from ..latent.model import LatentModel
 from ..numerics.linalg import equilibrated_eigh
 from ..numerics.parallel import run_tasks, slices
@@ -54,13 +52,8 @@ def _solved(fit: Fit, neighbors: int | None) -> _Solved:
 
 def _table_covariance(fit: Fit) -> Array:
     """Return the covariance of the table's coefficients."""
-    if fit.covariance.cov_type == "none":
-        with warnings.catch_warnings():  # they concern a table that is not shown
-            warnings.simplefilter("ignore", InferenceWarning)
-            options = CovOptions("window", seed=fit.options.seed)
-            fit = Fit.of(fit.spec, fit.estimate, options)
     count = len(fit.beta)
-    matrix = fit.covariance.matrix[:count, :count]
+    matrix = fit.with_errors().covariance.matrix[:count, :count]
     if not np.isfinite(matrix).all():
         raise ValueError(
             "The coefficients have no standard errors, so maps can have none. See the "

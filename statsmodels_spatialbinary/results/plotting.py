@@ -13,10 +13,13 @@ from ..diagnostics.scores import at_sensitivity, roc_table
 from ..inputs.arrays import one_column, read_forecast
 from ..inputs.newdata import read_new
 from ..inputs.places import are_own_rows, own_places, placed_values, read_places
+from .adequacy import Checks
 from .predicting import fitted, pearson_residuals
 from .profiles import profiles
+from .varying import local_effects
 
 ENVELOPE_DRAWS = 39  # the fewest whose extremes are a 95% envelope
+_HISTOGRAM_BINS = 10
 _KINDS = ("fitted", "observed", "residual")
 
 
@@ -140,6 +143,39 @@ def values_map(fit: Fit, values: Any, ax: Any, data: Any = None) -> Any:
         )
     label = _mean_label(fit, kind == "observed")
     return maps.draw(places, shown, kind.title(), label, ax, weights=weights)
+
+
+def overview(found: Checks, axes: list[Any]) -> Any:
+    """Draw the checks on six axes, of which the fifth holds the correlogram already."""
+    from ..graphics import checks, maps
+
+    fit = found.fit
+    curved = {k: one for k, one in found.curved.items() if one.departure is not None}
+    if curved:
+        term = min(curved, key=lambda name: curved[name].pvalue)
+        checks.departure(curved[term].departure, axes[1])
+        checks.heading(axes[1], f"Curved: {term}", curved[term].pvalue)
+    else:
+        checks.nothing(axes[1], "Curved: no straight term to test")
+    varies = found.varies.drop([*fit.curves], errors="ignore").dropna()
+    if len(varies):
+        term = varies.idxmin()
+        local = local_effects(fit.with_errors(), term, None, 0.95)["estimate"]
+        places, values = placed_values(fit.spec, local, None)
+        checks.heading(axes[2], f"Varies: {term}", varies[term])
+        title, places = axes[2].get_title(), places._replace(time=None)
+        maps.draw(places, values, title, f"Local coefficient of {term}", axes[2])
+    else:
+        checks.nothing(axes[2], "Varies: no slope to map")
+    if found.scales.attrs["joint"]["df"]:
+        checks.differences(found.scales, axes[3])
+        checks.heading(axes[3], "Scales", found.scales.attrs["joint"]["pvalue"])
+    else:
+        checks.nothing(axes[3], "Scales: this is the independence fit")
+    checks.heading(axes[4], "Dependence", found.dependence)
+    checks.histogram(found.transforms.histogram(_HISTOGRAM_BINS), axes[5])
+    checks.heading(axes[5], "Map", found.map.pvalue)
+    return values_map(fit, "residual", axes[0])
 
 
 def risk_map(fit: Fit, risk: Any, outcome: Any, sensitivity: Any, ax: Any) -> Any:

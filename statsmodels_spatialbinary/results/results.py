@@ -34,6 +34,7 @@ from . import (
     varying,
     zones,
 )
+from .adequacy import Checks
 from .effects import average_effects
 from .folds import folds_of
 from .margeff import MarginalEffects
@@ -494,6 +495,31 @@ class SpatialResults(LikelihoodModelResults):
         return pd.Series(
             self._fit.map_beta, self._fit.spec.inputs.exog_names, copy=True
         )
+
+    def check(self) -> pd.DataFrame:
+        """
+        Test whether the model is good enough, and say what to do where it is not.
+
+        The checks use the default errors, whatever ``cov_type`` is. They are:
+
+        - "curved": does a straight numeric term bend? The model is fitted again with
+          a curve added to each.
+        - "varies": does a coefficient differ between places? See `varying_effects`.
+        - "scales": do the effects differ between short and long distances? See
+          `compare_independence`.
+        - "dependence": is there any? Here a small p-value is the usual result.
+        - "map": do the responses, each predicted without its own place, still follow
+          their neighbours, or spread wrongly?
+
+        Returns
+        -------
+        DataFrame
+            By ``check`` and ``term``, which is "all" for the last three: the
+            ``pvalue``, or NaN where the data cannot tell, and ``advice``. That is
+            empty unless the p-value is below 0.05, or for "dependence" above it.
+        """
+        with running():
+            return Checks.of(self._fit).table()
 
     def latent_scales(self) -> pd.DataFrame:
         """
@@ -1191,7 +1217,9 @@ class SpatialResults(LikelihoodModelResults):
 
     def plot_diagnostics(self, ax: Any = None) -> Any:
         """
-        Draw an overview: three maps, two dependence curves and the window sensitivity.
+        Draw a map of the residuals, and a picture of each kind of row in `check`.
+
+        For "curved" and "varies", it shows the term with the smallest p-value.
 
         Parameters
         ----------
@@ -1203,12 +1231,10 @@ class SpatialResults(LikelihoodModelResults):
         Figure
         """
         axes = plotting.panels(ax)
-        for values, panel in zip(("observed", "fitted", "residual"), axes):
-            self.plot_map(values, panel)
-        self.plot_correlogram(axes[3])
-        planar = self._fit.estimator.sample.sites.dimension > 1
-        self.plot_variogram(axes[4], directions=4 if planar else None, nsim=0)
-        return self.plot_window_sensitivity(axes[5])
+        with running():
+            checks = Checks.of(self._fit)
+            self.plot_correlogram(axes[4])
+            return plotting.overview(checks, axes)
 
     def plot_risk_map(
         self,

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._checks import DataWarning, warn
 from .._typing import Array
 from ..base.fit import Fit, solve
+from ..diagnostics.residual_tests import Transforms
 from ..diagnostics.scores import covered, forecast_scores
 from ..inference.covariance import CovOptions
 from ..inputs.arrays import Inputs
@@ -96,24 +98,32 @@ def _laws(model: LatentModel, eta: Array, kriged: Kriged) -> Laws:
     return Laws.of(local, kriged.mean[None], kriged.variance[None], kriged.third[None])
 
 
+def _count_transforms(
+    model: LatentModel, held: Inputs, laws: Laws, eta: Array
+) -> Array:
+    """Return the chances of a count below each observed one, and of one up to it."""
+    found = np.empty((2, len(eta)))
+    for less, rows in product((1, 0), slices(len(eta), 2**12)):
+        trials = None if held.trials is None else held.trials[rows]
+        count = held.y[rows] - less
+        found[1 - less, rows] = laws.take(rows).count_at_most(
+            model, eta[rows], count, trials
+        )
+    return found
+
+
 def _coverage(
     model: LatentModel, held: Inputs, laws: Laws, eta: Array, marginal_eta: Array
 ) -> Array:
     """Return how far each count is within its interval: by ``laws``, and marginal."""
-    zeros, found = np.zeros(len(eta)), np.empty((2, len(eta)))
+    zeros = np.zeros(len(eta))
     prior = _laws(
         model, marginal_eta, Kriged(zeros, zeros + 1 - model.nugget, zeros, zeros)
     )
-    for (k, (one, own)), rows in product(
-        enumerate([(laws, eta), (prior, marginal_eta)]), slices(len(eta), 2**12)
-    ):
-        trials = None if held.trials is None else held.trials[rows]
-        below, up_to = (
-            one.take(rows).count_at_most(model, own[rows], y, trials)
-            for y in (held.y[rows] - 1, held.y[rows])
-        )
-        found[k, rows] = covered(below, up_to, _LEVEL)
-    return found
+    both = [
+        _count_transforms(model, held, *x) for x in ((laws, eta), (prior, marginal_eta))
+    ]
+    return np.array([covered(below, up_to, _LEVEL) for below, up_to in both])
 
 
 def _has_counts(fit: Fit) -> bool:
@@ -145,6 +155,22 @@ def leave_one_out(fit: Fit, neighbors: int | None) -> pd.DataFrame:
     if _has_counts(fit):
         within = _coverage(model, inputs, _laws(model, eta, kriged), eta, marginal)
     return _scores(fit, inputs, np.array(means), within)
+
+
+def left_out_transforms(fit: Fit) -> Transforms:
+    """Return where each row's response lies in its law given all other places."""
+    inputs, model, (kriged, eta, noise) = (
+        fit.spec.inputs,
+        fit.latent,
+        leave_out(fit, None),
+    )
+    if inputs.trials is None:
+        bounds = np.array(model.margin.bounds(inputs.y, eta, model.dispersion))
+        found = special.ndtr((bounds - kriged.mean) / np.sqrt(kriged.variance + noise))
+    else:
+        found = _count_transforms(model, inputs, _laws(model, eta, kriged), eta)
+    weights = np.ones(len(eta)) if inputs.weights is None else inputs.weights
+    return Transforms(found[0], found[1], weights)
 
 
 def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame:

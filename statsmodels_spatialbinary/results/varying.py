@@ -46,9 +46,10 @@ def _table(errors: DefaultErrors, inputs: Inputs, basis: Array) -> pd.DataFrame:
     return pd.DataFrame(rows, [*slopes], ["sd", "range", "pvalue"], dtype=float)
 
 
-def varying_effects(fit: Fit) -> pd.DataFrame:
+def varying_effects(fit: Fit, errors: DefaultErrors | None = None) -> pd.DataFrame:
     """Tabulate the field of each slope."""
-    return _table(default_errors(fit), fit.spec.inputs, fit.estimator.sample.basis)
+    errors = errors or default_errors(fit)
+    return _table(errors, fit.spec.inputs, fit.estimator.sample.basis)
 
 
 def varying_notes(errors: DefaultErrors, inputs: Inputs, basis: Array) -> list[str]:

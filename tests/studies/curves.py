@@ -75,4 +75,6 @@ if __name__ == "__main__":
     for sites in options.sites:
         for shapes in (*zip(SHAPES), tuple(SHAPES)):
             records = replicate(one, options, sites, shapes, options.model)
-            print(f"\n{sites} sites, {' + '.join(shapes)}\n{table(records)}", flush=True)
+            print(
+                f"\n{sites} sites, {' + '.join(shapes)}\n{table(records)}", flush=True
+            )

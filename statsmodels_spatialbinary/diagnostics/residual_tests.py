@@ -1,0 +1,127 @@
+"""
+Tests on residuals: for any dependence, and for a map whose predictions are off.
+
+Neither needs a model of the dependence, and both allow residuals of unequal variance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import cKDTree
+
+from .._typing import Array
+from ..numerics.ragged import label_rows
+from ..prediction.partition import compact_blocks
+from ..space.sites import Sites
+
+_FIRST_TILE, _GROWTH = 2.5, 3.0  # in spacings, and from one size of tile to the next
+_NEIGHBORS = 8  # the ring around a cell of a grid
+_MOST_BLOCKS, _FEWEST_BLOCKS, _LEAST_BLOCK = 50, 5, 4  # the last is in places
+
+
+def _within_tiles(values: Array, counts: Array, tiles: Array) -> float:
+    """
+    Return the p-value of the sum of products of residuals that share a tile.
+
+    A Pearson type III law is matched to the three moments that the sum would have if
+    the residuals' signs were random. It is NaN if no tile holds a pair.
+    """
+    s1, s2, s4, s6 = (np.bincount(tiles, counts * values**k) for k in (1, 2, 4, 6))
+    variance = 2 * np.sum(s2**2 - s4)
+    if not variance > 1e-9 * s4.sum():
+        return np.nan
+    third = 8 * np.sum(s2**3 - 3 * s2 * s4 + 2 * s6)
+    z = np.sum(s1**2 - s2) / np.sqrt(variance)
+    return float(stats.pearson3.sf(z, max(third / variance**1.5, 0)))
+
+
+def dependence_pvalue(sites: Sites, values: Array, counts: Array) -> float:
+    """
+    Test for positive dependence, at single places and within tiles of growing size.
+
+    Each observation has a column of residuals, which occur ``counts`` times.
+    """
+    levels, size = [sites.location], _FIRST_TILE * sites.spacing
+    while len(levels) == 1 or size < sites.extent.max() / 2:
+        tiles = sites.tiles(np.full(sites.plane.shape[1], size))
+        if sites.clock is not None and sites.sheets is not None and len(levels) < 3:
+            # The field may be new in each survey.
+            levels.append(label_rows(np.column_stack([tiles, sites.sheets.period]))[0])
+        levels.append(label_rows(tiles)[0])
+        size *= _GROWTH
+    flat = (values / np.abs(values).max()).ravel(), counts.ravel()
+    found = np.array([_within_tiles(*flat, np.tile(x, len(values))) for x in levels])
+    found = found[~np.isnan(found)]
+    return min(1.0, len(found) * float(found.min())) if len(found) else np.nan
+
+
+class Transforms(NamedTuple):
+    """
+    The probability integral transforms of responses, each predicted without its place.
+
+    The transform of a discrete response is uniform between ``lower`` and ``upper``. If
+    the predictions are right, the transforms are uniform over all (Czado, Gneiting and
+    Held 2009), whatever was seen at the other places.
+    """
+
+    lower: Array
+    upper: Array
+    weights: Array
+
+    @property
+    def level(self) -> Array:
+        """The mean of each transform, less one half."""
+        return (self.lower + self.upper - 1) / 2
+
+    @property
+    def spread(self) -> Array:
+        """The mean square about one half, less that of a uniform variable."""
+        return self.level**2 + ((self.upper - self.lower) ** 2 - 1) / 12
+
+    def histogram(self, bins: int) -> Array:
+        """Return their density in equal bins, which should be 1."""
+        width = np.maximum(self.upper - self.lower, 1e-12)
+        below = [
+            np.average(np.clip((edge - self.lower) / width, 0, 1), weights=self.weights)
+            for edge in np.arange(1, bins) / bins
+        ]
+        return np.diff(below, prepend=0, append=1) * bins
+
+
+class MapTests(NamedTuple):
+    """The t statistics of the two faults of a map, and their joint p-value."""
+
+    neighbours: float
+    spread: float
+    pvalue: float
+
+
+def map_tests(
+    sites: Sites, plot: Array, transforms: Transforms, residuals: Array
+) -> MapTests:
+    """
+    Ask if the transforms follow the ``residuals`` around them, or spread wrongly.
+
+    Rows lie at the places that ``plot`` numbers. The residuals are from the marginal
+    mean, since a neighbour's transform depends on the very response that is tested.
+    """
+    first = np.unique(sites.plot, return_index=True)[1]
+    points, count = sites.snap(sites.hastened(0)[first]), len(first)
+    parts = min(_MOST_BLOCKS, count // _LEAST_BLOCK)
+    if parts < _FEWEST_BLOCKS:
+        return MapTests(np.nan, np.nan, np.nan)
+    weights = transforms.weights
+    level, spread, residuals = (
+        np.bincount(plot, weights * x)
+        for x in (transforms.level, transforms.spread, residuals)
+    )
+    near = cKDTree(points).query(points, _NEIGHBORS + 1)[1][:, 1:]
+    around = residuals[near].sum(axis=1) / np.bincount(plot, weights)[near].sum(axis=1)
+    terms = np.column_stack([level * around, spread])
+    blocks = compact_blocks(points, np.arange(count), parts, np.arange(parts))
+    sums = np.array([terms[block].sum(axis=0) for block in blocks])
+    # Not centred: where events are rare, most blocks share a small negative sum.
+    t = sums.sum(axis=0) / np.sqrt((sums**2).sum(axis=0) + 1e-300)
+    pvalue = min(1.0, 4 * float(stats.norm.sf(np.abs(t).max())))
+    return MapTests(float(t[0]), float(t[1]), pvalue)
