@@ -20,6 +20,13 @@ _NEIGHBORS = 8  # the ring around a cell of a grid
 _MOST_BLOCKS, _FEWEST_BLOCKS, _LEAST_BLOCK = 50, 5, 4  # the last is in places
 
 
+def _least(pvalues: Array) -> float:
+    """Return the least p-value, with Sidak's allowance for their number."""
+    if not len(pvalues):
+        return np.nan
+    return float(stats.beta.cdf(pvalues.min(), 1, len(pvalues)))
+
+
 def _within_tiles(values: Array, counts: Array, tiles: Array) -> float:
     """
     Return the p-value of the sum of products of residuals that share a tile.
@@ -52,8 +59,7 @@ def dependence_pvalue(sites: Sites, values: Array, counts: Array) -> float:
         size *= _GROWTH
     flat = (values / np.abs(values).max()).ravel(), counts.ravel()
     found = np.array([_within_tiles(*flat, np.tile(x, len(values))) for x in levels])
-    found = found[~np.isnan(found)]
-    return min(1.0, len(found) * float(found.min())) if len(found) else np.nan
+    return _least(found[~np.isnan(found)])
 
 
 class Transforms(NamedTuple):
@@ -123,5 +129,4 @@ def map_tests(
     sums = np.array([terms[block].sum(axis=0) for block in blocks])
     # Not centred: where events are rare, most blocks share a small negative sum.
     t = sums.sum(axis=0) / np.sqrt((sums**2).sum(axis=0) + 1e-300)
-    pvalue = min(1.0, 4 * float(stats.norm.sf(np.abs(t).max())))
-    return MapTests(float(t[0]), float(t[1]), pvalue)
+    return MapTests(float(t[0]), float(t[1]), _least(2 * stats.norm.sf(np.abs(t))))

@@ -34,6 +34,7 @@ def main():
     fits["nested"] = build("pairwise_probit", data, "a", corr=nested).fit()
     fits["trials"] = sb.ibee("I(w * event) + I(w + 1 - w * event) ~ a", data, XY).fit()
     fits["cluster"] = build("geocopula", data, "a", cluster_effect=True).fit()
+    fits["curves"] = build("ibee", data, "s(a, k=5) + s(b, k=4)").fit()
     fits["stripped"] = build("ibee", data, right).fit()
     fits["stripped"].remove_data()
     records = {

@@ -279,3 +279,17 @@ def test_a_raster_that_fits_in_memory_is_loaded_for_what_tiles_cannot_do(monkeyp
         fit = sb.iee(FORMULA, SMALL.chunk()).fit(calibrate=False)
     expected = sb.iee(FORMULA, SMALL).fit(calibrate=False)
     pd.testing.assert_series_equal(fit.bse, expected.bse)
+
+
+@pytest.mark.parametrize("name", ["iee", "ibee", "pairwise_probit"])
+def test_streamed_curves_are_those_in_memory(name):
+    model, formula = getattr(sb, name), "event ~ s(a) + C(kind)"
+    streamed, loaded = (model(formula, x).fit() for x in (SMALL.chunk(CHUNKS), SMALL))
+    assert "tile by tile" in str(streamed.summary())
+    new = pd.DataFrame({"a": np.linspace(1, 5, 9), "kind": 0})
+    bands = [x.get_prediction(new).conf_int() for x in (streamed, loaded)]
+    np.testing.assert_allclose(*bands, atol=0.005)
+    edf = [x.smooth_terms()["edf"] for x in (streamed, loaded)]
+    np.testing.assert_allclose(*edf, atol=0.1)
+    maps = streamed.krige()["mean"], loaded.to_xarray(loaded.krige()["mean"])
+    assert float(abs(maps[0] - maps[1]).mean()) < 0.01
