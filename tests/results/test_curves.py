@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import numpy as np
@@ -50,7 +51,7 @@ def test_the_columns_span_natural_splines_and_measure_roughness():
     np.testing.assert_allclose(columns.mean(axis=0), 0, atol=1e-10)
     np.testing.assert_allclose(np.corrcoef(columns.T), np.eye(6), atol=1e-8)
     roughness = 0
-    for low, high in zip(knots, knots[1:]):
+    for low, high in itertools.pairwise(knots):
         fine, step = np.linspace(low, high, 2001, retstep=True)
         second = np.diff(spline.transform(fine)[:, 1:], 2, axis=0) / step**2
         roughness += (high - low) ** _GAP_POWER * step * second.T @ second
