@@ -9,7 +9,7 @@ import pandas as pd
 import placebo
 from designs import parser
 from joblib import Parallel, delayed
-from map_holdout import SETS, log_loss, losses
+from map_holdout import SETS, TRIALS, log_loss, losses
 
 import statsmodels_spatialbinary as sb
 
@@ -39,6 +39,16 @@ def every_seventh(data, name, form):
     fit = sb.ibee(formula, data[~held], coords, **options).fit("none")
     chances = fit.krige(data[held])["mean"], fit.predict(data[held])
     return [log_loss(data.loc[held, response], 1, p).mean().round(4) for p in chances]
+
+
+def in_blocks(data, name, right):
+    """Return the log loss of `cross_validate` in blocks, for each of four seeds."""
+    left, _, coords, options = SETS[name]
+    if name in TRIALS:
+        left = f"{left} + I({TRIALS[name]} - {left})"
+    fit = sb.ibee(f"{left} ~ {right}", data, coords, **options).fit("none")
+    splits = (fit.cross_validate(method="blocks", rng=seed) for seed in range(4))
+    return [split.loc["kriging", "log_loss"] for split in splits]
 
 
 def placebo_tests(data, name, draws):
@@ -76,8 +86,9 @@ def main():
     for name in VILLAGES if "blocks" in options.parts else ():
         data, names = placebo.read(options.data, name), SETS[name][1].split(" + ")
         for form in ("{}", "s({})"):
-            loss = losses(data, name, "blocks", terms(names, form)).mean()
-            print(name, form.format("x"), f"{loss:.4f}", flush=True)
+            right = terms(names, form)
+            found = in_blocks(data, name, right), losses(data, name, "blocks", right)
+            print(name, form.format("x"), *(f"{np.mean(v):.3f}" for v in found))
     for name in PLACEBO if "placebo" in options.parts else ():
         data = placebo.read(options.data, name)
         draws = np.array_split(placebo.fields(data, name, options.datasets), 4, axis=1)
