@@ -19,6 +19,9 @@ from ..numerics.smoothing import Roughness
 
 # The tests are best for a curve whose clearest wiggle has this signal-to-noise ratio.
 _TESTED_SIGNAL = 6.0
+# The prior spreads a curve's bends evenly, but real curves bunch them, as at a step.
+# With this multiple of the expected squared bias, bands cover 95% of a simulated peak.
+_BIAS_ALLOWANCE = 2.0
 
 
 class Curve(NamedTuple):
@@ -69,7 +72,7 @@ class Smoothing:
     gain : (p, p) array
         The matrix that turns those into the reported ones.
     bias : (p, p) array
-        The expected square of the error that smoothing itself causes.
+        The variance that allows for the error that smoothing itself causes.
     tests : dict
         Each curve's `_test_rows`, which apply to ``unsmoothed``.
     """
@@ -101,7 +104,7 @@ class Smoothing:
             pilot,
             basis @ estimate,
             gain,
-            basis @ bias @ basis.T,
+            _BIAS_ALLOWANCE * basis @ bias @ basis.T,
             {name: _test_rows(one, cov) for name, one in curves.items()},
         )
 
