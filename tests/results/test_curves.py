@@ -37,7 +37,10 @@ def fit():
 
 
 def assert_finds_the_hump(fit, level=0.0, tolerance=0.25):
-    error = fit.predict(GRID, which="linear") - hump(GRID["a"]) - level
+    curve = fit.predict(GRID, which="linear")
+    if isinstance(fit.model, sb.CrossRatioLogit):
+        curve = special.ndtri(special.expit(curve))
+    error = curve - hump(GRID["a"]) - level
     assert np.sqrt(np.mean(error**2)) < tolerance
     assert fit.converged
 
@@ -80,8 +83,7 @@ def test_smoothing_is_the_posterior_mean_by_direct_integration():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_finds_a_hump_and_leaves_a_line_straight(name):
-    options = {"family": PROBIT} if name == "cross_ratio" else {}
-    fit = build(name, DATA, "s(a) + s(b)", **options).fit()
+    fit = build(name, DATA, "s(a) + s(b)").fit()
     assert_finds_the_hump(fit)
     table = fit.smooth_terms()
     assert list(table.columns) == ["edf", "pvalue", "pvalue_curved"]
