@@ -9,6 +9,7 @@ from . import datasets
 from . import streaming as _streaming  # noqa: F401 (it registers its reader)
 from ._checks import DataWarning, InferenceWarning, LimitError, SeparationError
 from ._limits import limits
+from ._moved import keep_old_paths as _keep_old_paths
 from .base.interface import formula_interface as _formula_interface
 from .composite.cross_ratio import CrossRatioLogit
 from .composite.geocopula import GeoCopula
@@ -40,6 +41,8 @@ from .results.results import SpatialResults
 from .variogram.model import VariogramGEE, VariogramResults
 
 __version__ = "0.1.0"
+
+_keep_old_paths()
 
 iee = _formula_interface(IEE, "iee")
 ibee = _formula_interface(IBEE, "ibee")

@@ -1,6 +1,6 @@
 """Guards against work that would exhaust memory or run for hours."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from ._checks import LimitError
 
@@ -31,6 +31,11 @@ class Limits:
     max_matrix_rows: float = 8000
     max_operations: float = 2e12
     streamed_cells: float = 1e7
+
+    def __setstate__(self, state: tuple[None, dict[str, float]]) -> None:
+        # An earlier release had fewer limits.
+        for name, value in (asdict(Limits()) | state[1]).items():
+            setattr(self, name, value)
 
 
 limits = Limits()

@@ -44,6 +44,9 @@ _FORMULA_DOC = """\
         geometry of a GeoDataFrame. Here and in the options, pandas objects are
         matched by index and arrays by position."""
 
+_INFERRED: dict[str, Any] = {"default": None, "annotation": bool | None}
+_INFERRED_DOC = "lonlat : bool, by default whether the data have a geographic CRS"
+
 
 def completed_doc(doc: str) -> str:
     """Fill the shared parameters into a model class's docstring."""
@@ -59,11 +62,13 @@ def formula_interface(cls: Any, name: str) -> Callable[..., Any]:
 
     leading = list(inspect.signature(create).parameters.values())[:3]
     own = list(inspect.signature(cls.__init__).parameters.values())[4:]
+    own = [x.replace(**_INFERRED) if x.name == "lonlat" else x for x in own]
     vars(create)["__signature__"] = inspect.Signature(
         leading + own, return_annotation=cls
     )
     manual = inspect.cleandoc(cls.__doc__ or "")
     manual = manual.replace(dedent(_ARRAY_DOC), dedent(_FORMULA_DOC))
+    manual = manual.replace("lonlat : bool, default False", _INFERRED_DOC)
     returns = (
         f"Returns\n-------\n{cls.__name__}\n    The unfitted model.\n\nNotes\n-----"
     )

@@ -152,7 +152,7 @@ class SpatialModel:
         data: Any,
         coords: Any = None,
         *,
-        lonlat: bool = False,
+        lonlat: bool | None = None,
         subset: Any = None,
         missing: str = "drop",
         eval_env: Mapping[str, Any] | int | None = None,
@@ -169,7 +169,9 @@ class SpatialModel:
             A pandas, GeoPandas or polars frame, or an xarray Dataset.
         coords : list of str or array_like
             Column names, or the coordinates; by default a GeoDataFrame's geometry.
-        lonlat, subset, missing
+        lonlat : bool, optional
+            As for the class; by default whether the data have a geographic CRS.
+        subset, missing
             As for the class.
         eval_env : dict or int, optional
             The names that the formula may use: by default the caller's, or those of

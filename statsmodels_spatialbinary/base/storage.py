@@ -12,6 +12,7 @@ a file of the new one under ``tests/saved``.
 import importlib
 import io
 from dataclasses import asdict, fields, replace
+from datetime import timezone, tzinfo
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
@@ -68,6 +69,24 @@ def _item(value: Any) -> Any:
     return value.item() if isinstance(value, np.number) else value
 
 
+def _zone(zone: tzinfo) -> str:
+    """Name a time zone so that pandas finds it; one without a name becomes UTC."""
+    name = str(zone)
+    if type(zone).__module__.startswith("dateutil"):
+        path = str(getattr(zone, "_filename", ""))  # dateutil keeps no other name
+        fixed = zone.utcoffset(None)
+        name = f"dateutil/{path.rpartition('zoneinfo/')[2]}"
+        name = name if fixed is None else str(timezone(fixed))
+    return name if _is_zone(name) else "UTC"
+
+
+def _is_zone(name: str) -> bool:
+    try:
+        return name != "dateutil/" and bool(pd.Timestamp(0, tz=name).tz)
+    except (KeyError, ValueError, TypeError):
+        return False
+
+
 def _pack_values(values: Any) -> tuple[str, Any]:
     """Encode an index or a column."""
     if isinstance(values, pd.RangeIndex):
@@ -82,7 +101,7 @@ def _pack_values(values: Any) -> tuple[str, Any]:
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         return "zoned", (
             _pack(pd.DatetimeIndex(values).tz_convert(None).to_numpy()),
-            str(values.dtype.tz),
+            _zone(values.dtype.tz),
         )
     return "array", _pack(np.array(values))
 
@@ -100,7 +119,8 @@ def _unpack_values(kind: str, content: Any) -> Any:
             _array(content[0]), _unpack_values(*content[1]), content[2]
         )
     if kind == "zoned":
-        return pd.DatetimeIndex(_array(content[0]), tz="UTC").tz_convert(content[1])
+        zone = content[1] if _is_zone(content[1]) else "UTC"
+        return pd.DatetimeIndex(_array(content[0]), tz="UTC").tz_convert(zone)
     return _array(content)
 
 
@@ -263,6 +283,10 @@ def load_model(version: int, packed: tuple[str, Any]) -> Any:
         "inputs": Inputs(**state["inputs"]),
         "recipe": recipe and Recipe(**recipe),
     }
+    if version == 1 and recipe and recipe["grid"] and recipe["frame"] is not None:
+        # Rasters were fitted as they were stored, and packed ones are whole numbers.
+        numbers = recipe["frame"].select_dtypes("number")
+        state["recipe"].left_packed = [*numbers.columns[(numbers % 1 == 0).all()]]
     if "corr" in state["options"]:
         state["options"]["corr"] = _as_correlation(state["options"]["corr"])
     base = state.pop("base", None)

@@ -121,7 +121,7 @@ def dumps(value: Any) -> bytes:
     """Return an object's saved form, or that of the reason why it has none."""
     try:
         return cloudpickle.dumps(value, 4)  # NumPy 1 cannot read NumPy 2's protocol 5
-    except (pickle.PicklingError, TypeError) as error:
+    except Exception as error:  # each library refuses in a way of its own
         return pickle.dumps(str(error))
 
 

@@ -3,6 +3,8 @@
 import re
 import sys
 import warnings
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,11 @@ from statsmodels.base.model import Model
 from .._checks import DataWarning, flag, warn
 from .._typing import Array
 from .frames import Table, aligned, as_table, column, numbers
+from .georeference import ROTATED
 from .slips import check_places
 from .stock import holds_fitted_rows
 
+_KM_A_DEGREE = 111.2  # of latitude
 _LONGITUDE = re.compile(
     r"(^|[^a-z])(lon|long|lng)(num)?($|[^a-z])|longitude", re.IGNORECASE
 )
@@ -88,6 +92,8 @@ def resolve_coords(
             f"as flat lengths. Pass coords={place.axes}, or project the raster.",
             DataWarning,
         )
+    if coords is None and place.rotated:
+        raise ValueError(ROTATED)
     if coords is None:
         raise TypeError(
             'coords is required: name the location columns, as in ["x", "y"].'
@@ -112,6 +118,34 @@ def resolve_coords(
             _check_heights(coords)
         coords = _centroids(_rejoined(coords) if lonlat else coords)
     return pd.DataFrame(aligned(coords, frame.index, "coords", by_index)), lonlat
+
+
+def with_stated_units(table: Table, lonlat: bool | None) -> Table:
+    """Let an explicit ``lonlat=False`` overrule a raster's geographic CRS."""
+    if lonlat is None or flag(lonlat, "lonlat") or not table.place.lonlat:
+        return table
+    warn(
+        "The raster is in degrees, and lonlat=False treats them as flat lengths, which "
+        "distorts distances. Leave lonlat out to measure in km on the sphere.",
+        DataWarning,
+    )
+    return table._replace(place=table.place._replace(lonlat=False))
+
+
+def check_lengths_in_km(table: Table, options: Mapping[str, Any]) -> None:
+    """Warn of a length below one cell of a raster in degrees: it may be in degrees."""
+    if not (table.place.lonlat and table.place.axes and table.grid):
+        return
+    steps = np.abs(np.diff(table.grid[table.place.axes[1]]))
+    for name in ("block_size", "max_dist") if len(steps) else ():
+        given: Any = options.get(name)
+        length, cell = np.max(given), _KM_A_DEGREE * steps.min()
+        if isinstance(length, Real) and length < cell / 2:
+            warn(
+                f"{name} is {length:g} km, as the raster is in degrees, and a cell is "
+                f"{cell:.3g} km high. Give it in km, or pass lonlat=False.",
+                DataWarning,
+            )
 
 
 def check_copied_degrees(places: pd.DataFrame, geometry: Any) -> None:
@@ -146,17 +180,6 @@ def crs_of(coords: Any, table: Table | None = None) -> str | None:
     if not hasattr(type(coords), "centroid"):
         return None
     return "" if coords.crs is None else coords.crs.to_wkt()
-
-
-def reprojected(points: Array, source: str | None, target: str | None) -> Array:
-    """Move x and y to another CRS, if both are known; NaN where that is impossible."""
-    if not source or not target or source == target:
-        return points
-    from pyproj import Transformer
-
-    move = Transformer.from_crs(source, target, always_xy=True).transform
-    moved = np.column_stack(move(*points.T))
-    return np.where(np.isfinite(moved), moved, np.nan)
 
 
 def coordinate_values(coords: pd.DataFrame, lonlat: bool) -> Array:

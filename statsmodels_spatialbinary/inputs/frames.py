@@ -1,7 +1,7 @@
 """Turn the tables and columns that users have into plain pandas and NumPy."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from .._checks import DataWarning, warn
 from .._typing import Array
 from . import raster
+from .georeference import Georeference, with_axes
+from .layers import decode_layer
 
 _PLACEHOLDERS = {"na", "n/a", "#n/a", "n.a.", "nan", "null", "-", "--", ".", "?"}
 
@@ -20,7 +22,7 @@ class Table(NamedTuple):
     frame: pd.DataFrame
     geometry: Any = None
     grid: dict[str, Array] | None = None
-    place: raster.Georeference = raster.Georeference()
+    place: Georeference = Georeference()
 
 
 def _library(data: Any) -> str:
@@ -33,7 +35,7 @@ def converted(data: Any) -> Any:
         return np.ma.filled(data.astype(float), np.nan)
     if _library(data) == "xarray" and hasattr(data, "to_series"):
         data = raster.without_band(data) if data.ndim > 2 else data
-        return raster.decode_layer(data).to_series()
+        return decode_layer(with_axes(data), []).to_series()
     if _library(data) == "pyarrow" and hasattr(data, "to_pandas"):
         data = data.to_pandas(integer_object_nulls=True)
         return data if data.ndim == 2 else data.array
@@ -64,6 +66,7 @@ def as_table(
     name: str = "data",
     coords: Iterable[Any] = (),
     along: Iterable[Any] | None = None,
+    left_packed: Collection[str] = (),
 ) -> Table:
     """
     Accept a pandas, GeoPandas, polars or Arrow frame, an xarray Dataset, or a dict.
@@ -76,7 +79,7 @@ def as_table(
     if dataset is not None:
         if along is None:
             along = [name for name in names if name not in dataset.data_vars]
-        decoded = raster.decode(dataset, names, coords, along)
+        decoded = raster.decode(dataset, names, coords, along, left_packed)
         frame, grid = raster.cells(decoded)
         layers = list(decoded.layers.data_vars)
         raster.check_grids(frame, grid, layers, decoded.place.axes or [])
@@ -128,6 +131,9 @@ def list_columns(frame: pd.DataFrame) -> str:
 
 def _on_levels(values: Any, index: pd.Index) -> Any:
     """Put named levels in the order of ``index``, and spread over those it adds."""
+    for name in set(values.index.names) - {None, *index.names}:
+        if values.index.nlevels > 1 and len(values.index.unique(name)) == 1:
+            values = values.droplevel(name)  # such as a raster's only band
     own = list(values.index.names)
     if None in own or not set(own) <= set(index.names):
         return values

@@ -16,16 +16,16 @@ from .arrays import Inputs, one_column, total_offset
 from .coordinates import (
     coordinate_names,
     coordinate_values,
-    reprojected,
     resolve_coords,
 )
 from .extrapolation import extremes, warn_if_far
 from .frames import Table, as_table, column, converted, numbers
+from .georeference import DEGREES, ROTATED, Georeference, is_geographic, reprojected
 from .recipe import Faults, Recipe, describe_faults, infinite_terms, refuse_faults
+from .regrid import summed_onto
 from .surveys import read_times
 
 MISSING_GROUP = -2
-_DEGREES = "EPSG:4326"  # assumed for longitudes and latitudes that came without a CRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,16 @@ class Source:
                 "model, or save it with its data."
             )
         return self.inputs
+
+    @property
+    def reference(self) -> tuple[str | None, slice]:
+        """The CRS of the coordinates, and their order: a raster's y may come first."""
+        inputs, recipe = self.inputs, self.recipe
+        crs = inputs.crs or (DEGREES if inputs.lonlat else None)
+        if recipe is None or not recipe.place.is_named_by(recipe.sources.get("coords")):
+            return crs, slice(None)
+        upright = recipe.sources["coords"] == recipe.place.axes
+        return recipe.place.crs or crs, slice(None, None, 1 if upright else -1)
 
     @cached_property
     def pooled_columns(self) -> list[str]:
@@ -99,6 +109,18 @@ class NewData(NamedTuple):
         recipe = self.source.recipe
         return recipe and recipe.sources.get(name)
 
+    @property
+    def raster(self) -> tuple[dict[str, Array], Georeference]:
+        """The lines of the grid whose cells the rows are, if any, and where it lies."""
+        recipe = self.source.recipe
+        if self.own and recipe and recipe.grid:
+            return recipe.grid, recipe.place
+        return self.table.grid or {}, self.table.place
+
+    def summed(self, amounts: Any, name: str) -> Any:
+        """Sum a raster of amounts onto the rows' cells, and pass anything else."""
+        return summed_onto(amounts, self.index, *self.raster, name)
+
     def _option(self, name: str, given: Any) -> pd.Series | None:
         """Return a per-row option: as given, or from the column that the model used."""
         frame = self.table.frame
@@ -106,6 +128,8 @@ class NewData(NamedTuple):
             given = self._column_of(name)
         if isinstance(given, str):
             given = column(frame, given, name)
+        if name == "exposure":
+            given = self.summed(given, name)
         return (
             None
             if given is None
@@ -129,6 +153,8 @@ class NewData(NamedTuple):
                     )
                     x[unusable] = np.nan
         eta = self.source.eta(params, None if self.own else self.exog, **found)
+        if self.own and self.exog is not self.source.inputs.exog:  # at another time
+            eta += (self.exog - self.source.inputs.exog) @ params[: self.exog.shape[1]]
         impossible = np.isfinite(eta) & ~self.source.margin.possible(eta)
         if impossible.any():
             warn(
@@ -171,6 +197,16 @@ class NewData(NamedTuple):
             )
         return times
 
+    def time_labels(self, given: Any = None) -> pd.Series | None:
+        """Return the rows' times as the user knows them: as numbers or as dates."""
+        inputs, values = self.source.inputs, self._required("time", given)
+        if values is not None or inputs.time is None:
+            return values
+        if inputs.time_unit:
+            return pd.Series(pd.to_datetime(inputs.time, unit="D").round("ms"))
+        whole = not np.any(inputs.time % 1)
+        return pd.Series(inputs.time.astype(int) if whole else inputs.time)
+
     def replicate_codes(self, given: Any = None) -> Array | None:
         """Number the rows' replicates like `group_codes`, if the model has any."""
         inputs = self.source.inputs
@@ -206,11 +242,12 @@ class NewData(NamedTuple):
         if given is None and self.own:
             return inputs.coords
         recipe, place, names = self.source.recipe, table.place, coordinate_names(given)
-        crs, order = inputs.crs or (_DEGREES if inputs.lonlat else None), slice(None)
-        if recipe and recipe.place.is_named_by(self._column_of("coords")):
-            crs = recipe.place.crs or crs
-            if self._column_of("coords") != recipe.place.axes:
-                order = slice(None, None, -1)
+        crs, order = self.source.reference
+        if place.rotated and not (recipe and recipe.place.rotated):
+            if given is None or set(names or ()) & set(table.grid or ()):
+                raise ValueError(ROTATED)
+            if names == ["xc", "yc"]:  # as rioxarray names the cells' places
+                place = place._replace(axes=names)
         if given is None:
             given = names = self._default_coords(bool(crs))
         if table.geometry is not None and names == [table.geometry.name]:
@@ -222,7 +259,10 @@ class NewData(NamedTuple):
             order = slice(None)
         elif crs and given.crs is not None:
             given = given.to_crs(crs)
-        if not inputs.lonlat and not crs:  # the axes are read as the model read its own
+            if not inputs.lonlat and is_geographic(crs):  # fitted with lonlat=False
+                given = given.set_crs(None, allow_override=True)
+        flat = not crs or is_geographic(crs)
+        if not inputs.lonlat and flat:  # the axes are read as the model read its own
             table = table._replace(place=place._replace(lonlat=False))
         places, lonlat = resolve_coords(given, table, inputs.lonlat, self.labelled)
         if places.shape[1] != len(inputs.coord_names) or lonlat != inputs.lonlat:
@@ -311,30 +351,62 @@ def _check_range(source: Source, exog: Array, frame: pd.DataFrame | None) -> Non
     warn_if_far(covariates, exog, limits)
 
 
+def _at_time(source: Source, table: Table, time: Any, report: bool = True) -> Table:
+    """Put ``time`` in the model's column of times, and report what it overrules."""
+    recipe, frame = source.recipe, table.frame
+    name = recipe and recipe.sources.get("time")
+    if time is None or recipe is None or name is None:
+        return table
+    if isinstance(time, str):
+        if time == name:
+            return table
+        time = column(frame, time, "time")
+    times = one_column(time, frame.index, "time")
+    if report and (name in frame or name in frame.index.names):
+        given, own = read_times(times)[0], read_times(column(frame, name, "time"))[0]
+        if differing := np.count_nonzero(np.abs(given - own) > 0):
+            warn(
+                f"time= differs from the column {name!r} in {differing:,} rows, and is "
+                "used in its place. Leave one of them out.",
+                DataWarning,
+            )
+    if name not in recipe.columns:
+        return table
+    return table._replace(frame=frame.assign(**{name: times}))
+
+
 def read_new(
     source: Source,
     data: Any,
     transform: bool = True,
     *named: Any,
     errors: str = "raise",
+    time: Any = None,
 ) -> NewData:
     """
     Read new rows, or with None the model's own; ``named`` may name more columns.
 
     Rows that cannot be predicted are refused, or with ``errors="coerce"`` become NaN.
+    A ``time`` takes the place of the column from which the model had its times.
     """
     one_of(errors, "errors", ["raise", "coerce"])
     recipe, inputs = source.recipe, source.inputs
     if data is None:
         index = source.require_data().index
         frame = recipe.frame if recipe else pd.DataFrame(index=index)
-        return NewData(source, inputs.exog, Table(frame), True, True, errors)
+        table, exog = _at_time(source, Table(frame), time, False), inputs.exog
+        if recipe and table.frame is not frame:
+            exog, faults = recipe.evaluate(table.frame)
+            _report(faults, errors)
+        return NewData(source, exog, table, True, True, errors)
     if recipe is not None and transform:
         wanted = [*recipe.columns]
         for names in (*recipe.sources.values(), *named):
             wanted += coordinate_names(names) or ()
         what = "The new data of a model with a formula"
-        table = as_table(data, wanted, what, recipe.sources.get("coords") or ())
+        coords = recipe.sources.get("coords") or ()
+        table = as_table(data, wanted, what, coords, None, recipe.left_packed)
+        table = _at_time(source, table, time)
         exog, faults = recipe.evaluate(table.frame)
         _report(faults, errors)
         _check_range(source, exog, table.frame)

@@ -9,6 +9,7 @@ from .._typing import Array
 from .arrays import Inputs, one_column
 from .coordinates import coordinate_names, coordinate_values, resolve_coords
 from .frames import Table, as_table, column, converted, numbers
+from .georeference import is_geographic
 from .newdata import Source
 from .surveys import read_times
 
@@ -70,6 +71,12 @@ def read_places(source: Source, data: Any, *named: Any) -> tuple[Places, Table]:
     for given in (*sources.values(), *named):
         wanted += coordinate_names(given) or ()
     table = as_table(data, wanted)
+    place, crs = table.place, source.reference[0]
+    if place.rotated:
+        names = ["xc", "yc"]
+        table = as_table(data, [*wanted, *names])
+    elif place.axes and (crs or not set(names) <= set(table.frame)):
+        names = names if place.is_named_by(names) else place.axes  # on its own grid
     frame, geometry, shapes = table.frame, table.geometry, None
     known = {*frame.columns, *frame.index.names} - {None}
     if geometry is not None:
@@ -82,7 +89,8 @@ def read_places(source: Source, data: Any, *named: Any) -> tuple[Places, Table]:
         degrees = inputs.lonlat and geometry.crs is None
         found, lonlat = resolve_coords(geometry, table, degrees)
     elif by_name:
-        found, lonlat = resolve_coords(names, table, inputs.lonlat)
+        degrees = is_geographic(place.crs) if place.crs else inputs.lonlat
+        found, lonlat = resolve_coords(names, table, degrees)
     else:
         raise ValueError(
             f"data must have the columns {names}, or a geometry, to place the values."

@@ -1,9 +1,7 @@
 """Decode an xarray Dataset, and lay its cells out as rows."""
 
-import re
 import sys
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,39 +9,19 @@ import pandas as pd
 
 from .._checks import DataWarning, warn
 from .._typing import Array
+from .georeference import (
+    ALIGN,
+    Georeference,
+    axes_of,
+    dimensions,
+    georeference,
+    with_axes,
+)
+from .layers import decode_layer, packing, shared_codes
 
-_NODATA = ("_FillValue", "missing_value", "nodata", "nodatavals")
-_AXES = (
-    r"x|lon|long|longitude|easting|projection_x_coordinate|degrees?_?e(ast)?",
-    r"y|lat|latitude|northing|projection_y_coordinate|degrees?_?n(orth)?",
-)
-_ALIGN = (
-    "To align layers on one grid, use layer.rio.reproject_match(response) before "
-    "combining them."
-)
 _ROUNDING = 1e-3  # coordinates closer than this share of a cell are one line of cells
 _INTERLEAVED = 0.25  # a layer that skips this share of its lines has its own grid
 _MANY_LOST = 0.1  # edges that differ a little between layers lose fewer cells
-
-
-class Georeference(NamedTuple):
-    """
-    Where a raster lies.
-
-    ``axes`` names its x and y dimensions, ``crs`` is WKT, and ``attrs`` holds the
-    attributes of the axes and of the grid mapping, which is named ``mapping``. These
-    are plain data, and are saved.
-    """
-
-    axes: list[str] | None = None
-    crs: str | None = None
-    lonlat: bool = False
-    mapping: str = "spatial_ref"
-    attrs: dict[str, dict[str, Any]] = {}
-
-    def is_named_by(self, names: list[Any] | None) -> bool:
-        """Whether these columns are the two axes, in either order."""
-        return self.axes is not None and names in (self.axes, self.axes[::-1])
 
 
 class Raster(NamedTuple):
@@ -59,97 +37,9 @@ def is_xarray(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "xarray" and hasattr(data, "dims")
 
 
-def _layers(data: Any) -> list[Any]:
-    return list(data.data_vars.values()) if hasattr(data, "data_vars") else [data]
-
-
-def dimensions(data: Any) -> list[str]:
-    """Return the dimensions in the order of the layers' own."""
-    layers = sorted(_layers(data), key=lambda layer: -layer.ndim)
-    return list(dict.fromkeys([*(d for x in layers for d in x.dims), *data.dims]))
-
-
-def _axes(data: Any) -> list[str] | None:
-    def is_axis(dim: str, pattern: str) -> bool:
-        attrs = data[dim].attrs
-        words = dim, *(attrs.get(key) for key in ("axis", "standard_name", "units"))
-        return any(re.fullmatch(pattern, str(word), re.IGNORECASE) for word in words)
-
-    dims = [dim for dim in dimensions(data) if dim in data.coords]
-    found = [[dim for dim in dims if is_axis(dim, pattern)] for pattern in _AXES]
-    if all(found) and found[0][0] != found[1][0]:
-        return [found[0][0], found[1][0]]
-    return None
-
-
-def _wkt(attrs: Mapping[str, Any]) -> str | None:
-    for key in ("crs_wkt", "spatial_ref"):
-        if attrs.get(key):
-            return str(attrs[key])
-    if attrs.get("crs") or attrs.get("grid_mapping_name"):
-        with suppress(ImportError, RuntimeError):  # pyproj is absent, or cannot read it
-            from pyproj import CRS
-
-            crs = CRS(attrs["crs"]) if attrs.get("crs") else CRS.from_cf(dict(attrs))
-            return str(crs.to_wkt())
-    return None
-
-
-def georeference(data: Any, whole: Any = None) -> Georeference:
-    """Find the axes and CRS of layers; these may be kept in the ``whole`` Dataset."""
-    whole = data if whole is None else whole
-    variables = getattr(whole, "variables", whole.coords)
-    sources = [*_layers(data), whole]
-    named = [
-        x.encoding.get("grid_mapping") or x.attrs.get("grid_mapping") for x in sources
-    ]
-    names = [n for n in named if n in variables] or ["spatial_ref", "crs"]
-    found = {
-        n: wkt for n in names if n in variables and (wkt := _wkt(variables[n].attrs))
-    }
-    if len(set(found.values())) > 1:
-        raise ValueError(f"The layers have different CRSs, in {[*found]}. {_ALIGN}")
-    axes, mapping = _axes(data), next(iter(found), "spatial_ref")
-    crs = found.get(mapping) or next(
-        filter(None, (_wkt(x.attrs) for x in sources)), None
-    )
-    attrs = {dim: dict(data[dim].attrs) for dim in axes or ()}
-    if crs:
-        attrs[mapping] = dict(variables[mapping].attrs) if found else {}
-        attrs[mapping].setdefault("crs_wkt", crs)
-        lonlat = "GEOG" in crs and not re.search(r"PROJCR?S", crs)
-    else:
-        units = [str(x.get("units")) for x in attrs.values()]
-        lonlat = bool(units) and all(unit.startswith("degree") for unit in units)
-    return Georeference(axes, crs, lonlat, mapping, attrs)
-
-
-def decode_layer(layer: Any) -> Any:
-    """Set a layer's nodata cells to NaN, and undo its packing, lazily if it is lazy."""
-    attrs, values = layer.attrs, layer
-    if layer.dtype.kind not in "iuf":  # a comparison inherits codes that it cannot hold
-        return layer
-    codes = [
-        x for key in _NODATA for x in np.ravel(attrs.get(key, [])) if x is not None
-    ]
-    codes = [x for x in np.array(codes, dtype=float) if not np.isnan(x)]
-    if layer.dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            codes = list(np.array(codes).astype(layer.dtype))
-    for code in set(codes):
-        values = values.where(layer != code)
-    scale, shift = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
-    if scale != 1 or shift != 0:
-        values = values.astype(float) * float(scale) + float(shift)
-    used = (*_NODATA, "scale_factor", "add_offset")
-    values = values.copy(deep=False)
-    values.attrs = {key: x for key, x in attrs.items() if key not in used}
-    return values
-
-
 def without_band(data: Any, kept: Iterable[str] = ()) -> Any:
     """Drop the dimensions of length one, but for the axes and those ``kept``."""
-    kept = {*kept, *(_axes(data) or ())}
+    kept = {*kept, *(axes_of(data) or ())}
     return data.squeeze([d for d, n in data.sizes.items() if n == 1 and d not in kept])
 
 
@@ -170,25 +60,30 @@ def as_dataset(data: Any) -> Any:
         )
     except ValueError:
         raise ValueError(
-            f"The layers {[*data]} are on different grids. {_ALIGN}"
+            f"The layers {[*data]} are on different grids. {ALIGN}"
         ) from None
 
 
 def decode(
-    data: Any, wanted: Iterable[Any], coords: Iterable[Any], along: Iterable[Any]
+    data: Any,
+    wanted: Iterable[Any],
+    coords: Iterable[Any],
+    along: Iterable[Any],
+    left_packed: Collection[str] = (),
 ) -> Raster:
     """
-    Select and decode the ``wanted`` layers, without loading any.
+    Select and decode the ``wanted`` layers. Lazy ones stay lazy.
 
-    Rows may run along the axes, and the dimensions of ``coords`` and of ``along``,
-    which hold names or arrays. Any other dimension would repeat every cell.
+    Rows may run along the axes, the dimensions of ``coords`` and of ``along``, which
+    hold names or arrays, and that of a wanted vector, such as the years. Any other
+    dimension would repeat every cell.
     """
 
     def known(names: Iterable[Any]) -> list[str]:
         present = {*data.variables, *data.dims}
         return [name for name in names if isinstance(name, str) and name in present]
 
-    coords, along = known(coords), list(along)
+    data, coords = with_axes(data), known(coords)
     names = list(dict.fromkeys([*known(wanted), *coords]))
     chosen = data[names]
     place = georeference(chosen, data)
@@ -198,7 +93,9 @@ def decode(
     space = {dim for name in coords for dim in data[name].dims}
     if len(space) < 2:
         space |= set(place.axes or ())
+    along = list(along)
     arrays = [data[name] for name in known(along)] + list(filter(is_xarray, along))
+    arrays += [data[name] for name in names if data[name].ndim == 1]
     allowed = {dim for array in arrays for dim in array.dims}
     allowed |= space or set(chosen.dims) - {"band"}
     chosen = without_band(chosen, allowed)
@@ -210,15 +107,15 @@ def decode(
         if len(steps) > 2 and steps.min() < _ROUNDING * np.quantile(steps, 0.75):
             raise ValueError(
                 f"Some coordinates of {dim!r} differ only by rounding, so the layers "
-                f"were on slightly different grids. {_ALIGN}"
+                f"were on slightly different grids. {ALIGN}"
             )
+    given, shared = chosen.data_vars, shared_codes(data) if chosen.data_vars else []
     whole = [
-        name
-        for name, x in chosen.data_vars.items()
-        if x.dtype.kind in "iu"
-        and (x.attrs.get("scale_factor", 1), x.attrs.get("add_offset", 0)) == (1, 0)
+        k for k, x in given.items() if x.dtype.kind in "iu" and packing(x) == (1, 0)
     ]
-    layers = chosen.assign({k: decode_layer(x) for k, x in chosen.data_vars.items()})
+    layers = chosen.assign(
+        {k: decode_layer(x, shared, k in left_packed) for k, x in given.items()}
+    )
     unused = [k for k in layers.coords if k not in names and k not in layers.dims]
     return Raster(layers.drop_vars(unused), place, whole)
 
@@ -227,7 +124,7 @@ def _refuse_dimension(layers: Any, dim: str, space: set[str]) -> None:
     having = [name for name, x in layers.data_vars.items() if dim in x.dims] or [dim]
     if layers[having[0]].ndim > 1 and not space & set(layers[having[0]].dims):
         raise ValueError(
-            f"{having[0]!r} is on another grid, with the dimension {dim!r}. {_ALIGN}"
+            f"{having[0]!r} is on another grid, with the dimension {dim!r}. {ALIGN}"
         )
     raise ValueError(
         f"{having[0]!r} has the extra dimension {dim!r} of length {layers.sizes[dim]}, "
@@ -285,7 +182,7 @@ def check_grids(
         if differ and (len(skipping) > 1 or (skipping and (disjoint or uneven))):
             raise ValueError(
                 f"The layers {names} are on different grids: along {dim!r}, "
-                f"{skipping[0]!r} has values between those of another. {_ALIGN}"
+                f"{skipping[0]!r} has values between those of another. {ALIGN}"
             )
 
 
@@ -299,7 +196,7 @@ def check_losses(frame: pd.DataFrame, surveyed: Array, names: Iterable[str]) -> 
     listed = ", ".join(f"{name!r} ({gap.sum():,})" for name, gap in gaps.items())
     message = (
         f"Of {len(surveyed):,} cells with a response, {lost:,} are lost to missing "
-        f"values in {listed}. Check the nodata values and the extents. {_ALIGN}"
+        f"values in {listed}. Check the nodata values and the extents. {ALIGN}"
     )
     if lost == len(surveyed):
         raise ValueError(f"No rows are left to fit. {message}")

@@ -13,7 +13,7 @@ import patsy
 from .._typing import Array
 from .factors import Factor, is_boxed
 from .frames import column, numbers, plain, take
-from .raster import Georeference
+from .georeference import Georeference
 
 Faults = dict[str, Array]  # why rows cannot be predicted, with a mask of those rows
 
@@ -177,7 +177,8 @@ class Recipe:
     ``columns`` maps each column on the right side to whether a row needs it, and
     ``kinds`` to "number", "text", "other", or its categories and whether they are
     ordered. ``sources`` names the columns that gave ``coords`` and the per-row
-    options, and ``ranges`` holds the least and greatest of each numeric column. The
+    options, and ``ranges`` holds the least and greatest of each numeric column.
+    ``left_packed`` names layers that were fitted as stored, whatever their scale. The
     fields are part of the saved format: add new ones with a default.
     """
 
@@ -191,6 +192,7 @@ class Recipe:
     grid: dict[str, Array] | None = None
     ranges: dict[str, Array] = field(default_factory=dict)
     raster: dict[str, Any] = field(default_factory=dict)
+    left_packed: list[str] = field(default_factory=list)
 
     @property
     def place(self) -> Georeference:

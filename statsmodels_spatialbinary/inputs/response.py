@@ -28,6 +28,7 @@ _ANSWERS = (
     ("case", "control"),
 )
 _MEANING = {word: 1.0 - k for pair in _ANSWERS for k, word in enumerate(pair)}
+_ROUNDING = 2e-7  # the relative error of a prevalence kept in single precision
 # A subtraction, or a name, that shows a second column to hold failures.
 _FAILURES = re.compile(r"-|fail|neg|absen|healthy|uninf|control", re.IGNORECASE)
 
@@ -67,6 +68,13 @@ def _binary(values: pd.Series, name: str) -> Response:
     return Response(y, None, events[0] if events else None)
 
 
+def _rounded(counts: Array, size: Array | None = None) -> Array:
+    """Make whole what arithmetic on numbers of this ``size`` has left nearly so."""
+    whole, size = counts.round(), np.abs(counts) if size is None else size
+    slack = np.minimum(_ROUNDING * np.fmax(size, 1), 1e-3)
+    return np.where(np.abs(counts - whole) <= slack, whole + 0.0, counts)
+
+
 def read_response(
     endog: pd.DataFrame, name: str, margin: Margin, takes_trials: bool
 ) -> Response:
@@ -74,7 +82,8 @@ def read_response(
     if endog.shape[1] == 1:
         if margin.binary:
             return _binary(endog.iloc[:, 0], name)
-        return Response(numbers(endog.iloc[:, 0], f"The response {name!r}"), None, None)
+        y = numbers(endog.iloc[:, 0], f"The response {name!r}")
+        return Response(_rounded(y) if isinstance(margin, Count) else y, None, None)
     if endog.shape[1] != 2 or not (margin.binary and takes_trials):
         raise ValueError(
             f"The response {name!r} has {endog.shape[1]} columns, and this model takes "
@@ -84,6 +93,7 @@ def read_response(
     counts = np.column_stack(
         [numbers(values, f"The response {key!r}") for key, values in endog.items()]
     )
+    counts = _rounded(counts, np.abs(counts).sum(axis=1, keepdims=True))
     if np.any(counts < 0) or np.any(counts % 1 > 0):
         raise ValueError(
             f"The response {name!r} must be counts of successes and of failures: whole "

@@ -8,10 +8,12 @@ import numpy as np
 from .arrays import ROW_OPTIONS, one_column
 from .coordinates import (
     check_copied_degrees,
+    check_lengths_in_km,
     coordinate_names,
     coordinate_values,
     crs_of,
     resolve_coords,
+    with_stated_units,
 )
 from .formula import Formula
 from .frames import as_table, chosen_rows, column, plain, take
@@ -35,7 +37,7 @@ def read_table(
     data: Any,
     namespace: Mapping[str, Any],
     coords: Any,
-    lonlat: bool,
+    lonlat: bool | None,
     subset: Any,
     missing: str,
     options: dict[str, Any],
@@ -45,9 +47,12 @@ def read_table(
     named = [*mentioned(formula), *(sources["coords"] or ()), *options.values()]
     along = [options.get(name) for name in ("time", "replicates")]
     table = as_table(data, named, "data", sources["coords"] or (), along)
+    table = with_stated_units(table, lonlat)
+    if lonlat is None:
+        check_lengths_in_km(table, options)
     frame = table.frame
     parsed = Formula(formula, frame, namespace)
-    places, lonlat = resolve_coords(coords, table, lonlat)
+    places, lonlat = resolve_coords(coords, table, False if lonlat is None else lonlat)
     if not lonlat:
         check_copied_degrees(places, table.geometry)
     clash = parsed.response_columns() & set(sources["coords"] or ())

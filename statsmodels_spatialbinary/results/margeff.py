@@ -63,6 +63,14 @@ class MarginalEffects(DiscreteMargins):
         self._fit = fit
         super().__init__(results, args)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_fit"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fit: Fit = vars(state["results"])["_fit"]
+        # A table of format 1 has one number of degrees of freedom for all its rows.
+        self.__dict__.update({"_fit": fit, "_df": fit.covariance.df or np.inf} | state)
+
     def get_margeff(
         self,
         at: str = "overall",

@@ -10,11 +10,16 @@ from .._typing import Array
 from ..base.fit import Fit
 
 
-class _MeanPrediction(PredictionResultsMean):
+class MeanPrediction(PredictionResultsMean):
+    """Predicted means, whose limits are in order under any link."""
+
     def conf_int(self, *args: Any, **kwargs: Any) -> Array:
         significance(kwargs.get("alpha", 0.05))
         with np.errstate(all="ignore"):  # a decreasing link swaps the limits
             return np.sort(super().conf_int(*args, **kwargs), axis=1)
+
+
+_MeanPrediction = MeanPrediction  # its name in pickles of format 2
 
 
 def with_errors(
@@ -28,7 +33,7 @@ def with_errors(
     linpred = PredictionResultsBase(eta, variance, **shared)
     if linear:
         return linpred
-    return _MeanPrediction(
+    return MeanPrediction(
         margin.mean(eta),
         variance * margin.mean_slope(eta) ** 2,
         var_resid=fit.estimate.dep_params.get("scale", 1.0),

@@ -11,14 +11,8 @@ from .._checks import DataWarning, warn
 from .._typing import Array
 from ..base.fit import Fit
 from ..inputs.frames import aligned
-from ..inputs.raster import (
-    Georeference,
-    cell_index,
-    dimensions,
-    georeference,
-    is_xarray,
-    without_band,
-)
+from ..inputs.georeference import Georeference, dimensions, georeference, with_axes
+from ..inputs.raster import cell_index, is_xarray, without_band
 from .predicting import fitted
 
 
@@ -86,7 +80,7 @@ def _grid_of(like: Any) -> tuple[dict[str, Array], Georeference]:
         raise TypeError(
             f"like must be an xarray Dataset or DataArray; got {type(like).__name__}."
         )
-    like = without_band(like)
+    like = without_band(with_axes(like))
     return {dim: like[dim].to_numpy() for dim in dimensions(like)}, georeference(like)
 
 
@@ -109,8 +103,10 @@ def to_xarray(fit: Fit, values: Any, like: Any) -> Any:
         fit.spec.require_data()
         values = pd.Series(fitted(fit), index, name="fitted")
     elif not isinstance(values, pd.Series | pd.DataFrame):
-        by_cell = like is not None and (own is None or len(values) != len(index))
-        values = aligned(values, cell_index(grid) if by_cell else index, "values")
+        cells = np.prod([len(x) for x in grid.values()])
+        by_cell = len(values) == cells or own is None
+        rows = cell_index(grid) if by_cell else index
+        values = aligned(values, rows, "values")
 
     labels = _labels(values.index)
     needed = place.axes or list(grid)

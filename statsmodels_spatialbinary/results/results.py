@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from .._checks import DEFAULT_SEED, as_seed, one_of, significance, whole
 from .._compat import patsy_engine
 from .._typing import Array
-from ..base import storage
+from ..base import files, storage
 from ..base.fit import Fit
 from ..base.model import SpatialModel, without_data
 from ..inputs.newdata import read_new
@@ -33,8 +33,10 @@ from . import (
     validating,
     varying,
     zones,
+    zoning,
 )
 from .adequacy import Checks
+from .dependence import NestedParameters
 from .effects import average_effects
 from .folds import folds_of
 from .margeff import MarginalEffects
@@ -63,6 +65,12 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
     def __reduce__(self) -> tuple[Any, ...]:
         load, arguments = self._results.__reduce__()
         return load, (*arguments[:-1], True)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file; see `SpatialResults.save`."""
+        if remove_data:
+            self.remove_data()
+        files.save(self, fname)
 
 
 class SpatialResults(LikelihoodModelResults):
@@ -124,6 +132,23 @@ class SpatialResults(LikelihoodModelResults):
             scales.complete(self._fit, with_map=True)
         return storage.reduce_results(self.model, self._fit, False)
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """
+        Write the results to a file, which ``statsmodels.api.load`` opens.
+
+        An earlier file is replaced only once the new one is known to open.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool, default False
+            Call `remove_data` first.
+        """
+        if remove_data:
+            self.remove_data()
+        files.save(self, fname)
+
     def remove_data(self) -> None:
         """
         Discard everything that has one value per row.
@@ -171,7 +196,10 @@ class SpatialResults(LikelihoodModelResults):
     @property
     def dep_params(self) -> pd.Series:
         """The dependence parameters, fixed or estimated, on their natural scale."""
-        return pd.Series(self._fit.estimate.dep_params, dtype=float)
+        values = self._fit.estimate.dep_params
+        if "sill_1" in values:
+            return NestedParameters.of(values, self.corr)
+        return pd.Series(values, dtype=float)
 
     @property
     def corr(self) -> Correlation:
@@ -742,7 +770,7 @@ class SpatialResults(LikelihoodModelResults):
         fit, named = self._fit, (coords, offset, exposure, groups, time, replicates)
         level = None if interval is None else kriging.checked_level(interval)
         thresholds = kriging.checked_thresholds(fit, exceed)
-        new = read_new(fit.spec, newdata, True, *named, errors=errors)
+        new = read_new(fit.spec, newdata, True, *named, errors=errors, time=time)
         targets = read_targets(fit, new, *named)
         with running(n_jobs, progress):
             return kriging.krige(fit, targets, neighbors, level, thresholds)
@@ -792,7 +820,7 @@ class SpatialResults(LikelihoodModelResults):
         """
         fit, named = self._fit, (coords, offset, exposure, groups, time, replicates)
         wanted = whole(nsim, "nsim"), one_of(kind, "kind", kriging.KINDS), as_seed(rng)
-        new = read_new(fit.spec, newdata, True, *named, errors=errors)
+        new = read_new(fit.spec, newdata, True, *named, errors=errors, time=time)
         targets = read_targets(fit, new, *named)
         with running(n_jobs, progress):
             return kriging.simulate_at(fit, targets, *wanted, neighbors)
@@ -827,11 +855,15 @@ class SpatialResults(LikelihoodModelResults):
         newdata : DataFrame, optional
             As for `krige`: the cells or villages that make up the zones. Incomplete
             rows are left out, with a warning.
-        by : str, array_like or GeoDataFrame, optional
-            Each row's zone, or polygons; by default there is one zone. Polygons are
-            put in the model's CRS, or without one must be in its coordinates.
+        by : str, array_like, polygons or a list of them, optional
+            Each row's zone, or a GeoDataFrame, GeoSeries or one shapely polygon; by
+            default there is one zone. A list crosses its items, as in ``groupby``.
+            Polygons without a CRS must be in the model's coordinates. Over several
+            times, polygons give a row for each zone and time.
         weights : str or array_like, optional
-            Each row's weight, such as its population or area.
+            Each row's weight, such as its population or area. A raster of amounts on
+            another grid is summed onto the cells. Without weights, a mean over cells
+            in degrees counts each by its area.
         how : {"mean", "sum"}, default "mean"
             The weighted mean, or the weighted sum.
         kind : {"mean", "response"}, default "mean"
@@ -852,7 +884,7 @@ class SpatialResults(LikelihoodModelResults):
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by zone; NaN for a zone
-            without rows or weight.
+            without rows, and for the mean of one without weight.
         """
         fit, named = self._fit, (coords, offset, exposure, groups, time, replicates)
         request = zones.Request(
@@ -862,9 +894,10 @@ class SpatialResults(LikelihoodModelResults):
             None if nsim is None else whole(nsim, "nsim", 2),
             as_seed(rng),
         )
-        new = read_new(fit.spec, newdata, True, *named, by, weights, errors=errors)
+        layers = (*named, *(by if isinstance(by, list | tuple) else [by]), weights)
+        new = read_new(fit.spec, newdata, True, *layers, errors=errors, time=time)
         targets = read_targets(fit, new, *named)
-        members = zones.membership(fit, new, coords, by, weights)
+        members = zoning.membership(new, by, weights, how, coords, time, replicates)
         with running(n_jobs, progress):
             return zones.aggregate(fit, targets, *members, request, neighbors)
 

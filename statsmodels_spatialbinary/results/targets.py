@@ -114,7 +114,9 @@ def read_targets(
     rows &= (times is None or np.isfinite(times)) & (
         sheet is None or sheet != MISSING_GROUP
     )
-    kept = slice(None) if rows.all() else rows
+    kept, inputs = slice(None) if rows.all() else rows, fit.spec.inputs
+    if times is not None and inputs.time is not None and np.ptp(inputs.time):
+        _check_far_times(times[kept], inputs.time, inputs.time_unit)
     _check_exposure(fit, (eta - new.exog @ fit.beta)[kept])
     labels = (None if x is None else x[kept] for x in (codes, times, sheet))
     return Targets(new.index, rows, new.exog[kept], eta[kept], points[kept], *labels)
@@ -138,6 +140,19 @@ def _check_only_time(asked: Array, fitted: Array) -> None:
         warn(
             "The model was fitted to one time, which says nothing of change, so the "
             "field is taken to last. Predict at that time, or fit several.",
+            DataWarning,
+        )
+
+
+def _check_far_times(asked: Array, fitted: Array, unit: str | None) -> None:
+    """Warn of times further from the surveys than the first is from the last."""
+    span, gap = np.ptp(fitted), np.maximum(fitted.min() - asked, asked - fitted.max())
+    if np.any(gap > span):
+        warn(
+            f"The time of {np.sum(gap > span):,} rows lies up to {gap.max():g} "
+            f"{unit or 'units'} outside the surveys, which span only {span:g}. Check "
+            "that it is on the model's scale. Only the lasting part of the field, and "
+            "any trend in the formula, reach so far.",
             DataWarning,
         )
 

@@ -179,6 +179,8 @@ def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame
     counts = _has_counts(fit)
     means, within = np.full((2, 2, len(fold)), np.nan)
     causes: list[str] = []
+    # A forecast has one fold, the last survey, and its other rows are in none.
+    forecasting = fold.max() == 0
     for k in range(fold.max() + 1):
         train, held, rows, more = _split(fit, fold == k)
         causes += more
@@ -187,9 +189,10 @@ def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame
         try:
             other = _refit(fit, train)
         except ValueError as error:
-            raise ValueError(
-                f"The fit without fold {k} failed; use more folds. {error}"
-            ) from error
+            failed = f"The fit without fold {k} failed; use more folds."
+            if forecasting:
+                failed = "The fit to the earlier rows failed."
+            raise ValueError(f"{failed} {error}") from error
         eta = other.spec.eta(other.beta, held.exog, held.exposure, held.offset)
         complete = np.ones(len(eta), dtype=bool)
         labels = held.groups, held.time, held.replicates
@@ -200,11 +203,13 @@ def cross_validate(fit: Fit, fold: Array, neighbors: int | None) -> pd.DataFrame
             within[:, rows] = _coverage(other.latent, held, found.laws, found.eta, eta)
     rows = ~np.isnan(means[0])
     if causes:
+        remedy = "Use more or smaller folds, or merge rare levels."
+        if forecasting:
+            remedy = "To forecast, use a trend in place of a factor of the times."
         message = (
             f"{np.count_nonzero(~rows & (fold >= 0)):,} rows cannot be scored, as the "
             "other folds say too little of "
-            f"{', '.join([*dict.fromkeys(causes)][:10])}. Use more or smaller folds, "
-            "or merge rare levels."
+            f"{', '.join([*dict.fromkeys(causes)][:10])}. {remedy}"
         )
         if not rows.any():
             raise ValueError(message)

@@ -13,6 +13,7 @@ from ..inference.default import DefaultErrors
 from ..inference.local_slopes import LocalSlopes, true_change
 from ..inference.smoothing import readable
 from ..inputs.arrays import Inputs
+from ..inputs.newdata import NewData
 from ..inputs.places import read_places
 from .summary import number
 
@@ -75,8 +76,12 @@ def _read(fit: Fit, newdata: Any) -> tuple[pd.Index, Array, Array | None]:
     if newdata is None:
         return inputs.index, inputs.coords, inputs.replicates
     places, table = read_places(fit.spec, newdata)
+    # A picture may keep its own CRS, but a local effect needs the model's.
+    named = set(inputs.coord_names) <= {*table.frame, *table.frame.index.names}
+    new = NewData(fit.spec, inputs.exog[:0], table, True)
+    coords = new.coords(None if named else table.geometry)
     if inputs.replicates is None:
-        return table.frame.index, places.coords, None
+        return table.frame.index, coords, None
     if places.replicates is None:
         raise ValueError(
             "The model was fitted with replicates=, so newdata needs that column too. "
@@ -84,9 +89,7 @@ def _read(fit: Fit, newdata: Any) -> tuple[pd.Index, Array, Array | None]:
         )
     known = pd.Index(inputs.levels["replicates"], dtype=object)
     codes = known.get_indexer(places.replicates.astype(object))
-    coords = np.where(
-        places.replicates.isna().to_numpy()[:, None], np.nan, places.coords
-    )
+    coords = np.where(places.replicates.isna().to_numpy()[:, None], np.nan, coords)
     return table.frame.index, coords, np.where(codes < 0, len(known), codes)
 
 

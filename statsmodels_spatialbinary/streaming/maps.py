@@ -12,8 +12,9 @@ import numpy as np
 
 from .._typing import Array
 from ..base.fit import Fit
+from ..inputs.georeference import dimensions
 from ..inputs.newdata import NewData, Source, read_new
-from ..inputs.raster import Raster, as_dataset, decode, dimensions
+from ..inputs.raster import Raster, as_dataset, decode
 from ..latent.model import LatentModel
 from ..prediction.kriging import Kriged, Places, Posterior, expected_response
 from ..prediction.trend import Trend

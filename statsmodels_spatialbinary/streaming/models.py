@@ -21,7 +21,12 @@ from ..gee.pearson import binary_margin
 from ..inference.covariance import CovOptions
 from ..inputs import raster
 from ..inputs.arrays import Inputs, Rows, read_arrays
-from ..inputs.coordinates import coordinate_names, crs_of, resolve_coords
+from ..inputs.coordinates import (
+    coordinate_names,
+    crs_of,
+    resolve_coords,
+    with_stated_units,
+)
 from ..inputs.extrapolation import extremes
 from ..inputs.formula import Formula
 from ..inputs.frames import Table
@@ -90,7 +95,7 @@ class StreamedModel(SpatialModel):
         dataset: Any,
         namespace: Mapping[str, Any],
         coords: Any,
-        lonlat: bool,
+        lonlat: bool | None,
         missing: str,
         options: dict[str, Any],
     ) -> "StreamedModel":
@@ -239,7 +244,7 @@ _STREAMED: dict[type, type[StreamedModel]] = {
 
 
 def _grid(
-    dataset: Any, wanted: list[Any], coords: Any, lonlat: bool
+    dataset: Any, wanted: list[Any], coords: Any, lonlat: bool | None
 ) -> tuple[Grid, str | None]:
     """Return the wanted layers on their coordinates, and the CRS of those."""
     names = coordinate_names(coords)
@@ -247,8 +252,9 @@ def _grid(
         refuse("coords given as values", "Name the two dimensions.")
     decoded = raster.decode(dataset, wanted, names or (), ())
     empty = pd.DataFrame(columns=[*decoded.layers.variables])
-    table = Table(empty, None, None, decoded.place)
-    places, lonlat = resolve_coords(coords, table, lonlat)
+    table = with_stated_units(Table(empty, None, None, decoded.place), lonlat)
+    decoded = decoded._replace(place=table.place)
+    places, lonlat = resolve_coords(coords, table, False if lonlat is None else lonlat)
     if lonlat:
         refuse(
             "A grid in longitude and latitude",
@@ -271,7 +277,7 @@ def streamed_model(
     data: Any,
     namespace: Mapping[str, Any],
     coords: Any,
-    lonlat: bool,
+    lonlat: bool | None,
     subset: Any,
     missing: str,
     options: dict[str, Any],

@@ -15,7 +15,8 @@ import numpy as np
 
 from .._checks import LimitError
 from .._typing import Array
-from ..inputs.raster import Raster, dimensions
+from ..inputs.georeference import dimensions
+from ..inputs.raster import Raster
 from ..numerics.parallel import running
 from ..space.lattice import detect
 

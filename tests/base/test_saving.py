@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
+from dateutil import tz
 from helpers import MODELS, XY, assert_same_fit, build, lattice_data, village_data
 
 import statsmodels_spatialbinary as sb
@@ -266,3 +267,38 @@ def test_a_file_without_a_version_is_judged_by_its_bytecode(monkeypatch):
     for record in saved["fits"].values():
         np.testing.assert_allclose(record["results"].conf_int(), record["conf_int"])
         assert "Converged" in str(record["results"].summary())
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    fit, path = build("iee", lattice_data()).fit("none"), tmp_path / "fit.pickle"
+    fit.save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(storage, "_unpack", None)
+    with pytest.raises(pickle.PicklingError, match="nothing is written"):
+        fit.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Oslo", "offset", "local"])
+def test_time_zones_of_dateutil(zone):
+    special = {"offset": tz.tzoffset("east", 5400), "local": tz.tzlocal()}
+    data = lattice_data()
+    zone = special.get(zone) or tz.gettz(zone)
+    data.index = pd.date_range("2020-03-01", periods=len(data), tz=zone)
+    index = pickle.loads(pickle.dumps(build("iee", data).fit("none"))).resid.index
+    assert index.tz_localize(None).equals(data.index.tz_localize(None))
+
+
+def test_what_results_return_can_be_pickled_and_found_at_its_old_path():
+    fit = build("iee", lattice_data()).fit()
+    roc = sb.roc_curve(fit.fittedvalues, fit.model.endog)
+    for value, old, show in [
+        (fit.get_margeff(), "base.effects MarginalEffects", lambda x: x.summary()),
+        (fit.get_prediction(), "base.predicting _MeanPrediction", lambda x: x.se_mean),
+        (fit.summary(), "base.summary Summary", str),
+        (roc, "base.raw ROCCurve", lambda x: x.auc),
+    ]:
+        assert str(show(pickle.loads(pickle.dumps(value)))) == str(show(value))
+        named = f"cstatsmodels_spatialbinary.{old}\n.".replace(" ", "\n")
+        assert pickle.loads(named.encode()) is type(value)

@@ -82,7 +82,9 @@ def test_decoding_is_lazy_and_changes_nothing():
         raise AssertionError("a layer was loaded")
 
     with dask.config.set(scheduler=refuse):
-        raster = decode(data, ["elev"], XY, [])
+        decode(coded("elev", -9999).chunk(5), ["elev"], XY, [])
+    raster = decode(data, ["elev"], XY, [])
+    assert raster.layers["elev"].chunks
     np.testing.assert_array_equal(raster.layers["elev"], RASTER["elev"].where(~HOLE))
     twice = decode(raster.layers, ["elev"], XY, [])
     np.testing.assert_array_equal(twice.layers["elev"], raster.layers["elev"])
@@ -196,3 +198,90 @@ def test_heights_are_not_dropped_silently():
     shapes = geopandas.points_from_xy(CELLS["x"], CELLS["y"], CELLS["elev"])
     with pytest.warns(sb.DataWarning, match="heights"):
         sb.iee("event ~ a", geopandas.GeoDataFrame(CELLS, geometry=shapes))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_layer_is_unpacked_once(dtype, lazy):
+    stored = (10 * (RASTER["elev"] - 500) + 3).where(~HOLE, -32768).astype(dtype)
+    attrs = {"_FillValue": -32768, "scale_factor": 0.1, "add_offset": 499.7}
+
+    def decoded(layer):
+        data = RASTER.assign(elev=layer.assign_attrs(attrs))
+        return decode(data.chunk(7) if lazy else data, ["elev"], XY, []).layers["elev"]
+
+    right = RASTER["elev"].where(~HOLE)
+    np.testing.assert_allclose(decoded(stored), right, atol=1e-3)
+    with pytest.warns(sb.DataWarning, match="unpacked already"):
+        np.testing.assert_allclose(decoded(stored * 0.1 + 499.7), right, atol=1e-3)
+    with pytest.warns(sb.DataWarning, match="Both are applied"):
+        np.testing.assert_allclose(
+            decoded(stored.where(~HOLE) + 1 / 3), right + 1 / 30, atol=1e-3
+        )
+
+
+@pytest.mark.parametrize("attrs", [{"_FillValue": 0}, {"scale_factor": 0.01}])
+def test_an_indicator_ignores_what_it_inherited(attrs):
+    data = RASTER.assign(event=RASTER["event"].assign_attrs(attrs))
+    with pytest.warns(sb.DataWarning, match="only 0 and 1"):
+        pd.testing.assert_series_equal(fit(data).params, fit(RASTER).params)
+
+
+def test_split_bands_keep_their_nodata():
+    stack = coded("elev", -9999).astype("int16").to_dataarray("band")
+    data = stack.drop_attrs().assign_attrs(_FillValue=-9999).to_dataset("band")
+    with pytest.warns(sb.DataWarning, match="every layer"):
+        pd.testing.assert_series_equal(fit(data).params, fit(KEPT).params)
+
+
+def test_a_transform_stands_in_for_coordinates():
+    bare = RASTER.rio.write_transform().drop_vars(XY)
+    res = fit(RASTER)
+    pd.testing.assert_frame_equal(res.krige(bare), res.krige(RASTER))
+
+
+def test_a_rotated_raster_needs_the_places_of_its_cells(tmp_path):
+    affine = pytest.importorskip("affine").Affine
+    turn = affine.translation(5e5, 4e6) * affine.rotation(-20) * affine.scale(25, -25)
+    layer = RASTER["elev"].drop_vars(XY).rio.write_transform(turn)
+    layer.rio.to_raster(tmp_path / "turned.tif")
+    data = rioxarray.open_rasterio(tmp_path / "turned.tif").to_dataset(name="elev")
+    res = fit(points(CELLS).to_crs(4326), None, "elev", None)
+    assert res.predict(data).notna().all()
+    with pytest.raises(ValueError, match="rotated"):
+        res.krige(data)
+    frame = data.squeeze("band").to_dataframe().reset_index(drop=True)
+    right = res.krige(points(frame.assign(x=frame["xc"], y=frame["yc"])))
+    np.testing.assert_allclose(res.krige(data, coords=["xc", "yc"]), right, atol=1e-6)
+
+
+def test_degrees_may_be_flat_on_request():
+    lines = {"x": (RASTER["x"] - 5e5) / 3e3, "y": 60 + (RASTER["y"] - 4e6) / 3e3}
+    data = RASTER.assign_coords(lines).rio.write_crs(4326)
+    frame, corr = (
+        data.to_dataframe().reset_index(),
+        sb.Exponential(sill=0.5, range=0.03),
+    )
+    with pytest.warns(sb.DataWarning, match="flat lengths"):
+        res = fit(data, corr=corr, lonlat=False)
+    right = fit(frame, corr=corr).krige(frame)
+    shapes = geopandas.points_from_xy(frame["x"], frame["y"], crs=4326)
+    for new in (data, geopandas.GeoDataFrame(frame, geometry=shapes)):
+        np.testing.assert_allclose(res.krige(new), right, atol=1e-6)
+    with pytest.warns(sb.DataWarning, match="block_size is 0.05 km"):
+        sb.ibee("event ~ elev", data, block_size=0.05)
+
+
+def test_a_dimension_in_the_formula_is_fitted():
+    other = RASTER.assign(event=RASTER["event"].copy(data=RASTER["event"][::-1]))
+    data = xr.concat([RASTER, other], pd.Index([2001, 2005], name="year"))
+    with pytest.warns(sb.DataWarning, match="Pass time="):
+        res = fit(data, right="elev + C(year)")
+        right = fit(data.to_dataframe().reset_index(), right="elev + C(year)")
+    pd.testing.assert_series_equal(res.params, right.params)
+
+
+def test_an_array_follows_the_raster_that_it_was_predicted_for():
+    res, turned = fit(RASTER), RASTER.sortby("y")
+    found = res.to_xarray(res.predict(turned).to_numpy(), like=turned)
+    np.testing.assert_allclose(found, res.to_xarray().sortby("y"))

@@ -64,6 +64,8 @@ def test_two_scales_are_recovered():
     free = sb.Nested(sb.Exponential(), sb.Exponential())
     fit = sb.PairwiseProbit(y, np.ones(len(y)), points, corr=free).fit("none")
     assert list(fit.dep_params.index) == ["sill_1", "range_1", "sill_2", "range_2"]
+    assert fit.dep_params["sill"] == pytest.approx(fit.dep_params.iloc[::2].sum())
+    assert fit.dep_params["range"] == fit.corr.range
     distance = np.array([1, 2, 4, 8, 12])
     realised = [np.mean([x[d:] * x[:-d] for x in (z, z.T)]) for d in distance]
     np.testing.assert_allclose(fit.corr(distance), realised, atol=0.025)
