@@ -3,27 +3,69 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 from ..inference.covariance import calibrated_covariance
 from ..inference.default import DefaultErrors
 from ..inference.equations import Equations
 from ..inference.smoothing import Smoothing
+from ..latent.margins import Margin
 from .estimator import Estimate, Estimator
+from .sample import Sample
+
+# The log likelihood that the data may lose beyond what the normal approximation allows.
+_UNFORESEEN_LOSS = 1.0
+_CURVATURE_MARGIN = 2.0  # it allows for information that is this many times the pilot's
+_HALVINGS = 12
+
+
+def _trusted_share(sample: Sample, margin: Margin, pilot: Array, x: Array) -> float:
+    """
+    Return how much of the step from the ``pilot`` to x stays in a trust region.
+
+    Where the outcome is certain, the pilot's information is nil. The normal
+    approximation then lets a curve go anywhere, even to the opposite certainty.
+    """
+    eta, step = sample.eta(pilot), sample.design @ (x - pilot)
+    mean, mass = margin.mean(eta), sample.mass
+    if sample.weights is not None:
+        mass = mass * sample.weights / sample.weights.mean()
+    variance = margin.variance(mean, 1e-12)  # of a Poisson count, if not binary
+    foreseen = _CURVATURE_MARGIN * (margin.mean_slope(eta) * step) ** 2 / variance / 2
+
+    def is_trusted(share: float) -> bool:
+        moved = np.maximum(margin.mean(eta + share * step), 1e-300)
+        loss = special.kl_div(mean, moved)
+        if margin.binary:
+            loss += special.kl_div(1 - mean, np.maximum(1 - moved, 1e-300))
+        return mass @ np.maximum(loss - share**2 * foreseen, 0) <= _UNFORESEEN_LOSS
+
+    if is_trusted(1.0):
+        return 1.0
+    share = 0.0
+    for more in 0.5 ** np.arange(1, _HALVINGS):
+        share += more * is_trusted(share + more)
+    return share
 
 
 def smoothed(estimator: Estimator, pilot: Estimate, errors: DefaultErrors) -> Estimate:
     """Choose the curves' smoothness under the default errors, whatever the cov_type."""
     sample, law, p = estimator.sample, errors.law, errors.p
     assert sample.roughness is not None
-    x = sample.internal(pilot.params[:p])
-    if estimator.curve_penalty is not None:  # the score equals the penalty's slope
-        x = x + errors.step @ estimator.curve_penalty @ x
+    start, penalty = sample.internal(pilot.params[:p]), estimator.curve_penalty
+    # At the pilot, the score equals the penalty's slope.
+    unpenalise = np.eye(p) + (0 if penalty is None else errors.step @ penalty)
+    x = unpenalise @ start
     # Windows cannot estimate so many directions at once, so the model helps them.
     whole = calibrated_covariance(law.matrix, law, np.zeros(0), errors.window, [])
     cov, bread = whole.joint(np.eye(p)).cov, np.linalg.inv(errors.step)
-    fitted = sample.basis, pilot.params, x, cov, bread
-    smoothing = Smoothing.of(sample.curves, sample.roughness, *fitted)
+    gain, bias = sample.roughness.posterior(cov, x, bread)
+    if penalty is not None:
+        share = _trusted_share(sample, estimator.margin, start, gain @ x)
+        gain = share * gain + (1 - share) * np.linalg.inv(unpenalise)
+    fitted = sample.basis, pilot.params, x, cov, gain, bias
+    smoothing = Smoothing.of(sample.curves, *fitted)
     return replace(pilot, params=smoothing.params, smoothing=smoothing)
 
 

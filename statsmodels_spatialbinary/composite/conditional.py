@@ -11,6 +11,8 @@ from ..space.windows import Bins
 from .engine import PairLikelihood
 from .influence import Influence
 
+_CERTAIN = 30.0  # beyond this logit, a site's sensitivity is nothing but rounding error
+
 
 @dataclass(frozen=True, eq=False)
 class ConditionalLikelihood(PairLikelihood):
@@ -42,7 +44,7 @@ class ConditionalLikelihood(PairLikelihood):
         sensitivity = design * (self.degrees * p * special.expit(-eta))[:, None]
         return Influence(
             2 * joint.scores - margins / 2,
-            2 * joint.sensitivity - sensitivity,
+            (2 * joint.sensitivity - sensitivity) * (np.abs(eta) < _CERTAIN)[:, None],
             2 * joint.information - sensitivity.T @ design,
         )
 

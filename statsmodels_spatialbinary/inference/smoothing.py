@@ -15,7 +15,6 @@ from scipy import linalg
 
 from .._typing import Array
 from ..numerics.linalg import definite_inverse
-from ..numerics.smoothing import Roughness
 
 # The tests are best for a curve whose clearest wiggle has this signal-to-noise ratio.
 _TESTED_SIGNAL = 6.0
@@ -88,15 +87,14 @@ class Smoothing:
     def of(
         cls,
         curves: dict[str, Curve],
-        roughness: Roughness,
         basis: Array,
         pilot: Array,
         estimate: Array,
         cov: Array,
-        bread: Array,
+        gain: Array,
+        bias: Array,
     ) -> "Smoothing":
-        """Smooth an internal ``estimate``; the user's is ``basis`` times that."""
-        gain, bias = roughness.posterior(cov, estimate, bread)
+        """Take the internal ``estimate``; the user's is ``basis`` times that."""
         gain = linalg.solve_triangular(basis, (basis @ gain).T, trans="T").T
         cov = basis @ cov @ basis.T
         return cls(

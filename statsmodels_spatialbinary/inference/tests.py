@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from .._typing import Array
 from ..numerics.linalg import make_definite, whitening
@@ -71,6 +71,14 @@ class SumOfSquares(NamedTuple):
         return tail_probability(
             self.statistic * self.df_num, self.df_num, self.df_denom
         )
+
+    def with_pvalue(self, pvalue: float) -> "SumOfSquares":
+        """Return the test with the same law, whose statistic has this p-value."""
+        count, df, pvalue = self.df_num, self.df_denom, max(pvalue, 1e-300)
+        if df is None:
+            return self._replace(statistic=stats.chi2.isf(pvalue, count) / count)
+        share = special.betaincinv(df / 2, count / 2, pvalue)  # f.isf stops at 1e-16
+        return self._replace(statistic=df / count * (1 / share - 1))
 
 
 def dropped_directions(full: Array, restricted: Array) -> Array:

@@ -67,14 +67,19 @@ class Checks:
         )
 
     def _curved_advice(self, term: str) -> str:
-        remedy = "write" if self.fit.spec.recipe else "use a formula with"
+        recipe = self.fit.spec.recipe
+        remedy = "write" if recipe else "use a formula with"
+        terms = recipe.design["terms"] if recipe else ()
+        if any(term in codes and len(codes) > 1 for codes, _ in terms):
+            spline = f"cr({term}, df=4, constraints='center')"  # s() cannot interact
+            return f"The effect of {term} bends, so write {spline} wherever it stands."
         return f"The effect of {term} bends, so {remedy} s({term}) in its place."
 
     def _varies_advice(self, term: str) -> str:
         if term in self.curved and self.curved[term].pvalue < LEVEL:
             return (
-                f"A curve can look like an effect that varies by place, so fit "
-                f"s({term}) and call check() again."
+                f"A curve can look like an effect that varies by place, so give "
+                f"{term} its curve and call check() again."
             )
         if term in self.fit.curves:
             return (

@@ -8,16 +8,31 @@ from ..base.fit import Fit
 from ..inference.tests import SumOfSquares
 
 
-def curve_test(fit: Fit, term: str, curved: bool = False) -> SumOfSquares:
-    """Test that a curve is flat, or if ``curved``, that it is straight."""
-    smoothing = fit.estimate.smoothing
-    assert smoothing is not None
-    rows = smoothing.tests[term][len(fit.curves[term].line) * curved :]
+def _all_zero(fit: Fit, rows: Array, unsmoothed: Array) -> SumOfSquares:
+    """Test these weighted contrasts of the unpenalised coefficients."""
     covariance = fit.covariance.before_smoothing()
     variances, axes = np.linalg.eigh(covariance.joint(rows).cov)
     noise = np.average(1 / covariance.contrast_df(axes.T @ rows), weights=variances**2)
-    total = np.sum((rows @ smoothing.unsmoothed) ** 2)
+    total = np.sum((rows @ unsmoothed) ** 2)
     return SumOfSquares.of(total, variances, 1 / noise if noise > 0 else None)
+
+
+def curve_test(fit: Fit, term: str, curved: bool = False) -> SumOfSquares:
+    """
+    Test that a curve is flat, or if ``curved``, that it is straight.
+
+    Its trend is often known far less well than its bends, and would drown them in one
+    sum. So the two are tested apart, and joined by Tippett's rule: the smaller p-value
+    counts, adjusted for there being two. The statistic is the one with that p-value.
+    """
+    smoothing = fit.estimate.smoothing
+    assert smoothing is not None
+    rows, lines = smoothing.tests[term], len(fit.curves[term].line)
+    bends = _all_zero(fit, rows[lines:], smoothing.unsmoothed)
+    if curved or not lines:
+        return bends
+    least = min(bends.pvalue, _all_zero(fit, rows[:lines], smoothing.unsmoothed).pvalue)
+    return _all_zero(fit, rows, smoothing.unsmoothed).with_pvalue(least * (2 - least))
 
 
 def curve_in(fit: Fit, constraints: Array) -> str | None:

@@ -127,3 +127,11 @@ def test_the_published_sandwich_halves_each_pair_s_whole_score():
     inverse = np.linalg.inv(fit.model.information(at))
     expected = len(data) * inverse @ np.mean(products, axis=0) @ inverse
     np.testing.assert_allclose(fit.bse, np.sqrt(np.diag(expected)), rtol=1e-5)
+
+
+def test_sites_with_a_certain_outcome_leave_the_errors_alone():
+    data = lattice_data(30, 28)
+    far = data.index % 9 == 0
+    data.loc[far, "a"] = np.where(data["event"] == 1, 70, -70)[far]
+    whole, rest = (build("cross_ratio", x).fit() for x in (data, data[~far]))
+    np.testing.assert_allclose(whole.bse[:3], rest.bse[:3], rtol=0.3)

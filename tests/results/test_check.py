@@ -143,3 +143,11 @@ def test_the_overview_shows_the_rows(right):
     if right == "a + b":
         term = pvalues["curved"].idxmin()
         assert f"Curved: {term} (p = {pvalues['curved', term]:.2g})" in titles
+
+
+def test_the_advice_for_a_term_in_an_interaction_can_be_followed():
+    data = lattice_data(32, 30)
+    data["event"] = 1 * (data["level"] - 2 - data["a"] ** 2 > 0)
+    advice = build("ibee", data, "a * b").fit().check().loc[("curved", "a"), "advice"]
+    spline = advice.partition("write ")[2].partition(" wherever")[0]
+    assert build("ibee", data, f"{spline} * b").fit().converged

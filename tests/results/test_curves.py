@@ -284,3 +284,21 @@ def test_the_users_own_s_still_works(fit):
     )
     loaded = pickle.loads(pickle.dumps(own))
     np.testing.assert_allclose(loaded.predict(GRID), own.predict(GRID))
+
+
+@pytest.mark.parametrize("name", ["ibee", "pairwise_probit", "cross_ratio"])
+def test_a_curve_keeps_to_outcomes_that_are_certain_at_both_ends(name):
+    ends = pd.DataFrame({"a": [0.5, 9.5]})
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.uniform(0, 10, (800, 3)), columns=[*XY, "a"])
+        mixed = rng.integers(0, 2, 800)
+        data["event"] = np.where(abs(data["a"] - 5) > 1, data["a"] < 5, mixed)
+        fit = build(name, data, "s(a)").fit()
+        np.testing.assert_allclose(fit.predict(ends), [1, 0], atol=0.07)
+        assert fit.effects().loc["a"].iloc[0] == pytest.approx(-0.1, abs=0.02)
+
+
+def test_a_clear_bend_is_an_effect_however_unsure_the_trend(fit):
+    _, any_effect, curved = fit.smooth_terms().loc["s(a)"]
+    assert any_effect == pytest.approx(1 - (1 - curved) ** 2, rel=1e-4)
