@@ -6,7 +6,6 @@ Modules and subpackages are private, and may change.
 """
 
 from . import datasets
-from . import streaming as _streaming  # noqa: F401 (it registers its reader)
 from ._checks import DataWarning, InferenceWarning, LimitError, SeparationError
 from ._limits import limits
 from ._moved import keep_old_paths as _keep_old_paths

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +11,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ModelWarning, PerfectSeparationError
 
 DEFAULT_SEED = 20070901  # arbitrary, and fixed so that fits repeat
+
+# Where this is set, `warn` adds to it, so that a worker can hand its warnings back.
+COLLECTED: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar(
+    "collected", default=None
+)
 
 
 class DataWarning(ModelWarning):
@@ -30,6 +36,9 @@ class LimitError(ValueError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if (collected := COLLECTED.get()) is not None:
+        collected.append((message, category))
+        return
     level, frame = 1, inspect.currentframe()
     inside = str(__package__), "functools"  # which calls cached properties
     while frame and frame.f_globals.get("__name__", "").startswith(inside):

@@ -1,5 +1,6 @@
 """Guards against work that would exhaust memory or run for hours."""
 
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass
 
 from ._checks import LimitError
@@ -39,11 +40,13 @@ class Limits:
 
 
 limits = Limits()
+# In a task, the limits of whoever asked for it, which may be another process.
+CALLERS_LIMITS: ContextVar[Limits] = ContextVar("limits", default=limits)
 
 
 def enforce(limit: str, size: float, what: str, remedy: str) -> None:
     """Refuse ``what`` if its estimated ``size`` exceeds the named limit."""
-    allowed = getattr(limits, limit)
+    allowed = getattr(CALLERS_LIMITS.get(), limit)
     if size > allowed:
         raise LimitError(
             f"{what}, above the limit of {allowed:,.0f}. {remedy} Lengths are in the "

@@ -14,7 +14,7 @@ import statsmodels_spatialbinary as sb
 ROOT = Path(sb.__file__).parent
 ORDER = (
     "numerics space latent prediction inference diagnostics inputs graphics base "
-    "results functions gee composite variogram streaming datasets"
+    "streaming results functions gee composite variogram datasets"
 )
 
 

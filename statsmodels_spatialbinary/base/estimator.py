@@ -1,5 +1,6 @@
 """What every estimator provides, apart from the statsmodels interface."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, replace
@@ -9,9 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .._checks import SeparationError
 from .._typing import Array
+from ..inference.default import DefaultErrors
 from ..inference.equations import Equations, Surroundings
 from ..inference.smoothing import Smoothing
+from ..inference.sums import Sums
 from ..latent.correlation import Correlation, decay_distance, with_values
 from ..latent.dependence import Dependence
 from ..latent.fitting import fit_latent
@@ -30,6 +34,7 @@ from ..space.pairs import Pairs
 from .independence import fit_independent, pilot_penalty
 from .mapping import fit_to_sample, sampled_by_response, sampling_tilt, without_field
 from .sample import Sample
+from .tiles import InMemory, Tiles
 
 # With far pairs added, these reach the longer parts of a Nested model on a lattice.
 _NESTED_NEIGHBORS = 28
@@ -105,13 +110,28 @@ class Estimate:
 
 
 class Estimator(ABC):
-    """An estimating function on a sample. It keeps nothing from one fit to the next."""
+    """
+    An estimating function on data. It keeps nothing from one fit to the next.
+
+    ``sample`` has the rows in memory. If they are only a ``subsample``, it gives the
+    start and the dependence, and the coefficients solve the equations of all ``tiles``.
+    """
 
     def __init__(
-        self, sample: Sample, margin: Margin, corr: Correlation, rule: PairRule
+        self, data: Sample | Tiles, margin: Margin, corr: Correlation, rule: PairRule
     ) -> None:
-        self.sample, self.margin, self.asked = sample, margin, rule
-        self.corr = in_time(corr, sample.sites.clock)
+        self.tiles = InMemory(data) if isinstance(data, Sample) else data
+        self.sample, self.subsample = self.tiles.sample, self.tiles.subsample
+        self.margin, self.asked = margin, rule
+        self.corr = in_time(corr, self.sample.sites.clock)
+        if self.subsample is not None:
+            self.rule, self.pairs = self.subsample.rule, self.subsample.pairs
+
+    def on(self, sample: Sample) -> "Estimator":
+        """Return a copy that can describe a fit at other cells of the same raster."""
+        other = copy.copy(self)
+        other.sample = sample
+        return other
 
     @cached_property
     def dependence(self) -> Dependence:
@@ -144,7 +164,8 @@ class Estimator(ABC):
     @cached_property
     def independence_penalty(self) -> Array | None:
         """The light penalty on any curves, where each response counts once."""
-        return pilot_penalty(self.sample, self.margin)
+        few = self.subsample
+        return pilot_penalty(self.sample if few is None else few.typical, self.margin)
 
     @property
     def curve_penalty(self) -> Array | None:
@@ -161,7 +182,10 @@ class Estimator(ABC):
 
     def as_sampled(self, estimate: Estimate) -> LatentModel:
         """Return the margins at an estimate, with what the weights say of sampling."""
-        return estimate.as_sampled(self.sample, self.margin)
+        # A raster whose weights depend on the response is never subsampled.
+        plain = self.subsample is not None
+        sample = replace(self.sample, weights=None) if plain else self.sample
+        return estimate.as_sampled(sample, self.margin)
 
     def surrounded(self, estimate: Estimate) -> Equations:
         """Return `equations`, with what the default errors need besides."""
@@ -175,13 +199,24 @@ class Estimator(ABC):
         equations.surroundings = Surroundings(
             Residuals.of(self.margin, *data, weights, selection),
             sample.names,
-            (sample.y.sum(), sample.mass.sum()) if self.margin.binary else None,
+            (self.tiles.events, self.tiles.individuals) if self.margin.binary else None,
             sample.groups,
             estimate.dep_params.get("cluster", 0.0),
             sampled_by_response(sample, model),
             None if sample.roughness is None else sample.roughness.straight,
         )
         return equations
+
+    def error_sums(self, estimate: Estimate, equations: Equations) -> Sums:
+        """Sum the terms of the errors over all tiles; ``equations`` has a subsample."""
+        raise NotImplementedError
+
+    def default_errors(self, estimate: Estimate) -> DefaultErrors:
+        """Return the sums over coarse cells on which the default errors rest."""
+        equations = self.surrounded(estimate)
+        if self.subsample is None:
+            return DefaultErrors(equations)
+        return DefaultErrors(equations, self.error_sums(estimate.pilot, equations))
 
     def refit(self, estimate: Estimate, y: Array) -> Array | None:
         """Return internal parameters for other responses, or None on failure."""
@@ -253,9 +288,20 @@ class Estimator(ABC):
         """Fit these or similar data as if they were independent."""
         return fit_independent(sample, self.margin, maxiter, self.independence_penalty)
 
+    def independent_start(self, y: Array, maxiter: int = 100) -> Solution:
+        """Fit the responses ``y`` as if independent; of a raster, only a subsample."""
+        if self.subsample is None:
+            return self.independent(self.sample.with_y(y), maxiter)
+        try:
+            return self.independent(self.subsample.typical)
+        except SeparationError as error:
+            raise SeparationError(
+                f"{error} The counts are those of a subsample that holds every level."
+            ) from None
+
     def start_coefficients(self, y: Array, start: Array | None) -> Array:
         """Return internal starting coefficients, having checked for separation."""
-        independent = self.independent(self.sample.with_y(y)).x
+        independent = self.independent_start(y).x
         if start is None:
             return independent
         gap = self.sample.internal(start[: len(independent)]) - independent
@@ -330,11 +376,16 @@ class Estimator(ABC):
         rest = sample.clusters, values.get("cluster", 0.0), sample.trials
         return LatentModel(sample.sites, corr, self.margin, eta, dispersion, *rest)
 
+    def map_model(self, estimate: Estimate) -> MapModel:
+        """Return the map's own model, which is fitted on first use."""
+        few = self.subsample
+        return estimate.fit_map(self.sample if few is None else few.clumps, self.margin)
+
     def scales(self, estimate: Estimate) -> list[Scale]:
         """Return the scales of dependence that the data show, whatever ``corr`` is."""
         if estimate.scales is not None:
             return [Scale(*one) for one in estimate.scales]
-        return estimate.fit_map(self.sample, self.margin).scales()
+        return self.map_model(estimate).scales()
 
     def predictive(self, estimate: Estimate) -> LatentModel:
         """Return the field of maps and simulation, about the table's coefficients."""
@@ -343,7 +394,5 @@ class Estimator(ABC):
         corr = as_correlation(self.scales(estimate), self.sample.sites.clock)
         law = self._law(corr, self.eta(estimate), estimate.dep_params)
         if estimate.fits_map:
-            return replace(
-                law, cluster=estimate.fit_map(self.sample, self.margin).cluster()
-            )
+            return replace(law, cluster=self.map_model(estimate).cluster())
         return law

@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import stats
@@ -16,11 +16,15 @@ from ..inference.covariance import Covariance, CovOptions, estimate_covariance
 from ..inference.default import DefaultErrors
 from ..inference.smoothing import Curve, readable
 from ..inputs.arrays import Inputs
+from ..inputs.lazy import refuse
 from ..inputs.newdata import Source
-from ..latent.correlation import Correlation
+from ..inputs.table import Request
+from ..latent.correlation import Correlation, with_values
 from ..latent.model import LatentModel
+from ..latent.timed import in_space
 from ..numerics.parallel import running
 from ..prediction.fitting import MapModel
+from ..prediction.scales import Scale, as_correlation
 from ..prediction.trend import Trend
 from .estimator import Estimate, Estimator
 from .identification import absurd_errors
@@ -30,9 +34,35 @@ from .smoothing import smoothed, without_penalty
 SIMULATED = ("model", "bootstrap")  # covariances that draw from the latent model
 
 
+class LazyData(Protocol):
+    """A raster of so many ``cells`` that it is read by tiles; see `streaming`."""
+
+    @property
+    def request(self) -> Request: ...
+
+    @property
+    def cells(self) -> int: ...
+
+    @property
+    def notes(self) -> list[str]: ...
+
+
+class Opened(NamedTuple):
+    """A ``survey`` of a lazy raster's cells, the raster, and its complete ``rows``."""
+
+    survey: Source
+    stream: LazyData
+    rows: int
+
+
 @dataclass(frozen=True, eq=False)
 class Specification(Source):
-    """A model apart from statsmodels. Without data it has no ``engine``."""
+    """
+    A model apart from statsmodels. Without data it has no ``engine``.
+
+    The inputs of a ``streamed`` model have no rows. Its data are in the ``stream``,
+    which is not saved.
+    """
 
     options: dict[str, Any]
     corr: Correlation
@@ -42,19 +72,44 @@ class Specification(Source):
     build: Callable[["Specification"], Estimator]
     engine: Estimator | None = None
     constants: int = 0
+    streamed: bool = False
+    stream: LazyData | None = None
+
+    def require_stream(self) -> LazyData:
+        """Return the raster of a streamed model, unless it has been left behind."""
+        if self.stream is None:
+            raise ValueError(
+                "This needs the fitted raster, which is neither saved nor kept by "
+                "remove_data. Refit the model, or pass a raster to predict."
+            )
+        return self.stream
+
+    def require_data(self) -> Inputs:
+        if self.streamed:
+            self.require_stream()
+            refuse("What needs all cells at once")
+        return super().require_data()
+
+    @property
+    def tiled(self) -> Estimator:
+        """The estimating function, whose sample is only a subsample of a raster."""
+        if self.engine is None:
+            self.require_data()
+        assert self.engine is not None
+        return self.engine
 
     @property
     def estimator(self) -> Estimator:
-        """The estimating function on the sample."""
-        self.require_data()
-        assert self.engine is not None
-        return self.engine
+        """The estimating function, for what needs all the data in its sample."""
+        if self.streamed:
+            self.require_data()
+        return self.tiled
 
     def cov_options(
         self, cov_type: str, window: Any, calibrate: bool, n_boot: int, rng: Any
     ) -> CovOptions:
         """Check the user's choice of covariance."""
-        sites, rest = self.estimator.sample.sites, (window, calibrate, n_boot)
+        sites, rest = self.tiled.sample.sites, (window, calibrate, n_boot)
         return CovOptions.checked(sites, self.cov_types, cov_type, *rest, as_seed(rng))
 
     def changed(self, inputs: Inputs | None = None, **options: Any) -> "Specification":
@@ -71,7 +126,7 @@ class Fit:
     """
     A model, its estimate and their covariance. ``counts`` outlast the data.
 
-    A fit whose data are not in memory keeps a ``subsample`` for the map's model.
+    ``kept`` holds the default errors of a raster, whose sums take a pass over it.
     """
 
     spec: Specification
@@ -79,7 +134,7 @@ class Fit:
     covariance: Covariance
     options: CovOptions
     counts: dict[str, int]
-    subsample: Sample | None = None
+    kept: list[DefaultErrors] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -90,7 +145,12 @@ class Fit:
         errors: DefaultErrors | None = None,
     ) -> "Fit":
         """Attach a covariance to an estimate, whose ``errors`` may be at hand."""
-        estimator, inputs = spec.estimator, spec.inputs
+        estimator, inputs, kept = spec.tiled, spec.inputs, []
+        if spec.streamed:
+            check_streamable(options.cov_type, options.calibrate)
+            if options.cov_type != "none":
+                errors = errors or estimator.default_errors(estimate)
+            kept = [errors] if errors else []
         if options.cov_type == "none":
             unknown = np.full((len(estimate.params),) * 2, np.nan)
             covariance = Covariance(unknown, "none", "none")
@@ -101,16 +161,36 @@ class Fit:
             covariance.notes = None if options.calibrate else []
         for message in covariance.warnings:
             warn(message, InferenceWarning)
-        counts = {"rows": len(inputs.y), "dropped": inputs.n_dropped}
+        counts = {"rows": estimator.tiles.rows, "dropped": inputs.n_dropped}
         counts["df_model"] = inputs.exog.shape[1] - spec.constants
         if inputs.trials is not None:
             counts["individuals"] = int(inputs.trials.sum())
-        return cls(spec, estimate, covariance, options, counts)
+        return cls(spec, estimate, covariance, options, counts, kept)
 
     @property
     def estimator(self) -> Estimator:
-        """The estimating function on the sample."""
+        """See `Specification.estimator`."""
         return self.spec.estimator
+
+    @property
+    def tiled(self) -> Estimator:
+        """See `Specification.tiled`."""
+        return self.spec.tiled
+
+    def on(self, sample: Sample) -> "Fit":
+        """Return a raster's fit as if these cells were all, to describe it by them."""
+        _ = self.map_corr  # which must be fitted to the cells that are held for it
+        spec = replace(self.spec, engine=self.tiled.on(sample), streamed=False)
+        return replace(self, spec=spec)
+
+    def default_errors(self) -> DefaultErrors:
+        """Return the sums over cells on which the default errors rest."""
+        if self.kept:
+            return self.kept[0]
+        errors = self.tiled.default_errors(self.estimate)
+        if self.spec.streamed:
+            self.kept.append(errors)
+        return errors
 
     @property
     def beta(self) -> Array:
@@ -130,7 +210,7 @@ class Fit:
     @property
     def readable_rows(self) -> Array:
         """Those coefficients, as combinations of the unpenalised internal ones."""
-        basis, smoothing = self.estimator.sample.basis, self.estimate.smoothing
+        basis, smoothing = self.tiled.sample.basis, self.estimate.smoothing
         if smoothing is None:
             return basis
         return smoothing.gain[[*self.readable.values()]] @ basis
@@ -148,13 +228,27 @@ class Fit:
             return self.estimator.predictive(self.estimate)
 
     @property
+    def map_corr(self) -> Correlation:
+        """The correlation in space of that law, which a streamed fit knows by heart."""
+        estimate = self.estimate
+        if not self.spec.streamed:
+            return in_space(self.latent.corr)
+        if (own := self.map_model) is not None:
+            return as_correlation(own.scales())
+        if estimate.all_scales:
+            return as_correlation([Scale(*one) for one in estimate.scales or ()])
+        values = estimate.latent_params
+        if values is None:
+            values = self.tiled.latent_values(estimate, self.tiled.sample.y)
+        return with_values(self.spec.corr, values)
+
+    @property
     def map_model(self) -> MapModel | None:
         """The map's own model, unless it has a given field and the table's ``beta``."""
         estimate = self.estimate
         if estimate.fits_map and estimate.map_model is None:
             with running():
-                sample = self.subsample or self.estimator.sample
-                estimate.fit_map(sample, self.spec.margin)
+                self.tiled.map_model(estimate)
         return estimate.map_model if estimate.fits_map else None
 
     @property
@@ -181,7 +275,7 @@ class Fit:
         if own is not None:
             own = replace(own, cov=own.cov[:0], sills=own.sills[:1])
             estimate = replace(estimate, map_model=own)
-        return replace(self, spec=spec, estimate=estimate, subsample=None)
+        return replace(self, spec=spec, estimate=estimate, kept=[])
 
     @property
     def distribution(self) -> Any:
@@ -203,7 +297,7 @@ class Fit:
         with warnings.catch_warnings():  # they concern a table that is not shown
             warnings.simplefilter("ignore", InferenceWarning)
             options = CovOptions("window", seed=self.options.seed)
-            return Fit.of(self.spec, self.estimate, options)
+            return Fit.of(self.spec, self.estimate, options, self.default_errors())
 
     def require_covariance(self) -> None:
         """Refuse a fit without standard errors."""
@@ -215,7 +309,16 @@ class Fit:
 
 
 def _intercept(inputs: Inputs) -> int:
-    return int(np.argmax([np.ptp(x) == 0 for x in inputs.exog.T]))
+    spans = inputs.exog if inputs.exog_limits is None else inputs.exog_limits
+    return int(np.argmax([np.ptp(x) == 0 for x in spans.T]))
+
+
+def check_streamable(cov_type: str, calibrate: bool) -> None:
+    """Refuse a covariance that needs all cells at once."""
+    if cov_type not in ("window", "robust", "none"):
+        refuse(f"cov_type={cov_type!r}", "Use the default errors.")
+    if not calibrate:
+        refuse("calibrate=False", "Use the default errors.")
 
 
 def covariance_of(
@@ -264,15 +367,18 @@ def solve(
     refine: Callable[[Estimate], Estimate] | None = None,
 ) -> Fit:
     """Fit a model, and warn of what its summary will report."""
-    estimator = spec.estimator
+    estimator = spec.tiled
     estimate = estimator.solve(estimator.sample.y, start, maxiter)
     if refine is not None:
         estimate = refine(estimate)
     estimate.all_scales = spec.options.get("corr") is None
     estimator.explain_failure(estimate, maxiter)
+    if spec.stream is not None:
+        estimate.details["Fitted"] = "tile by tile"
+        estimate.notes += spec.stream.notes
     for message in estimate.warnings:
         warn(message, DataWarning if estimate.converged else ConvergenceWarning)
     if not estimator.sample.curves:
         return Fit.of(spec, estimate, options)
-    errors = DefaultErrors(estimator.surrounded(estimate))
+    errors = estimator.default_errors(estimate)
     return Fit.of(spec, smoothed(estimator, estimate, errors), options, errors)

@@ -11,6 +11,7 @@ from statsmodels.base.data import handle_data
 
 from .._checks import DEFAULT_SEED, one_of, whole
 from .._compat import attach_design_info
+from .._limits import limits
 from .._typing import Array
 from ..inference.covariance import COV_TYPES, CovOptions
 from ..inputs.arrays import (
@@ -19,23 +20,20 @@ from ..inputs.arrays import (
     read_arrays,
 )
 from ..inputs.formula import caller_namespace
+from ..inputs.lazy import NotStreamedError, allow_loading, lazy_cells, refuse
 from ..inputs.recipe import Recipe
-from ..inputs.table import read_table
+from ..inputs.table import Request, read_table
 from ..latent.correlation import checked
-from ..latent.margins import margin_of
+from ..latent.margins import Margin, margin_of
 from ..numerics.parallel import running
 from . import storage
 from .estimator import Estimate, Estimator
-from .fit import Fit, Specification, solve
+from .fit import Fit, Opened, Specification, check_streamable, solve
 from .interface import completed_doc
 from .refusals import refusing
 from .storage import ModelState
 
 M = TypeVar("M", bound="SpatialModel")
-
-# Later folders add readers of data that must not be loaded. Each takes the class and
-# the arguments of `read_table`, and returns a model, or None for other data.
-LAZY_READERS: list[Callable[..., Any]] = []
 
 
 @refusing("fit_regularized fit_constrained", "Use fit.")
@@ -46,6 +44,8 @@ class SpatialModel:
     _results_class: ClassVar[Any]
     _title: ClassVar[str]
     _takes_trials: ClassVar[bool] = False
+    # What reads a large lazy raster, in the models that can fit one tile by tile.
+    _open_stream: ClassVar["staticmethod[[Request, Margin], Opened]"]
     _spec: Specification
     data: Any
     endog: Any
@@ -79,7 +79,9 @@ class SpatialModel:
         margin, corr = margin_of(self._family(options)), checked(options.get("corr"))
         names = self._title, self._dependence_name(options)
         kind = self._cov_types, self._make_estimator
-        self._spec = Specification(inputs, None, margin, options, corr, *names, *kind)
+        self._spec = Specification(
+            inputs, None, margin, options, corr, *names, *kind, streamed=state.streamed
+        )
         self.family, self.link = margin.family, margin.family.link
         self.corr, self.coords, self.lonlat = corr, inputs.coords, inputs.lonlat
         shares = inputs.y if inputs.trials is None else inputs.y / inputs.trials
@@ -104,7 +106,8 @@ class SpatialModel:
     def __getstate__(self) -> ModelState:
         spec, names = self._spec, list(self.data.xnames)
         tuning = spec.engine.pinned() if spec.engine else None
-        return ModelState(spec.inputs, spec.options, tuning, spec.recipe, names)
+        rest = spec.recipe, names, spec.streamed
+        return ModelState(spec.inputs, spec.options, tuning, *rest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.reduce_model(type(self), self.__getstate__())
@@ -197,17 +200,62 @@ class SpatialModel:
             if isinstance(eval_env, Mapping)
             else caller_namespace(eval_env or 0)
         )
-        given = formula, data, namespace, coords, lonlat, subset, missing, options
-        for reader in LAZY_READERS:
-            if (lazy := reader(cls, *given)) is not None:
-                return lazy
-        return cls._from_table(*given)
+        request = Request(
+            formula, data, namespace, coords, lonlat, subset, missing, options
+        )
+        if (cells := lazy_cells(formula, data)) >= limits.streamed_cells:
+            try:
+                return cls._from_stream(request)
+            except NotStreamedError as error:
+                allow_loading(error, cells)
+        return cls._from_table(request)
 
     @classmethod
-    def _from_table(cls: type[M], *given: Any) -> M:
-        read = read_table(*given)
+    def _from_table(cls: type[M], request: Request) -> M:
+        read = read_table(request)
         model = cls(**read.arguments)
         model._attach(read.recipe, n_dropped=read.n_dropped, crs=read.crs)
+        return model
+
+    @classmethod
+    def _from_stream(cls: type[M], request: Request) -> M:
+        """Return a model that holds no rows, but reads its raster tile by tile."""
+        if "_open_stream" not in vars(cls):  # a subclass may need all of its rows
+            refuse(cls.__name__, "Use iee, ibee or pairwise_probit.")
+        options = {
+            name: request.options.get(name, one.default)
+            for name, one in list(inspect.signature(cls.__init__).parameters.items())[
+                4:
+            ]
+            if name not in (*ROW_OPTIONS, *Request._fields)
+        }
+        checked(options.get("corr"))
+        survey, stream, rows = cls._open_stream(
+            request, margin_of(cls._family(options))
+        )
+        inputs, recipe = survey.inputs, survey.recipe and survey.recipe.without_data()
+        model = object.__new__(cls)
+        model.__setstate__(
+            ModelState(inputs.take(slice(0)), options, None, recipe, None, True)
+        )
+        constants = handle_data(inputs.y, inputs.exog, "none", None).k_constant
+        model._spec = replace(model._spec, stream=stream, constants=constants)
+        model.nobs = rows
+        return model
+
+    def _loaded(self: M, reason: NotStreamedError) -> M:
+        """Return a streamed model with its raster in memory, if that is allowed."""
+        stream, learned = self._spec.require_stream(), self._spec.recipe
+        allow_loading(reason, stream.cells)
+        model = self._from_table(stream.request)
+        state = model.__getstate__()
+        if stream.notes and state.recipe and learned:  # it keeps its sampled knots
+            recipe = replace(state.recipe, design=learned.design)
+            assert recipe.frame is not None
+            inputs = replace(state.inputs, exog=recipe.exog(recipe.frame))
+            model.__setstate__(
+                state._replace(inputs=inputs, recipe=recipe, tuning=None)
+            )
         return model
 
     def fit(
@@ -262,9 +310,22 @@ class SpatialModel:
         -------
         results
         """
-        options = self._spec.cov_options(cov_type, window, calibrate, n_boot, rng)
+        spec, model = self._spec, self
         with running(n_jobs, progress):
-            return self._fit(options, start_params, maxiter)
+            if spec.streamed:
+                spec.require_stream()
+                try:
+                    check_streamable(
+                        one_of(cov_type, "cov_type", self._cov_types), calibrate
+                    )
+                    spec = spec.changed()  # which loads the subsample
+                    self._name_parameters([p.name for p in spec.tiled.parameters])
+                    self.k_extra = len(spec.tiled.parameters)
+                except NotStreamedError as error:
+                    model = self._loaded(error)
+                    spec = model._spec
+            options = spec.cov_options(cov_type, window, calibrate, n_boot, rng)
+            return model._fit(options, start_params, maxiter, spec=spec)
 
     def _fit(
         self,
@@ -272,9 +333,11 @@ class SpatialModel:
         start_params: Any,
         maxiter: int,
         refine: Callable[[Estimate], Estimate] | None = None,
+        spec: Specification | None = None,
     ) -> Any:
-        start, maxiter = self._checked_start(start_params), whole(maxiter, "maxiter", 0)
-        fit = solve(self._spec, options, start, maxiter, refine)
+        spec, maxiter = spec or self._spec, whole(maxiter, "maxiter", 0)
+        start = self._checked_start(start_params, spec.tiled)
+        fit = solve(spec, options, start, maxiter, refine)
         return self._results_class._labelled(self, fit)
 
     def _restored(self, *parts: Any, wrap: bool) -> Any:
@@ -282,7 +345,7 @@ class SpatialModel:
         make = self._results_class._labelled if wrap else self._results_class
         return make(self, Fit(self._spec, *parts))
 
-    def _checked_start(self, start_params: Any) -> Array | None:
+    def _checked_start(self, start_params: Any, estimator: Estimator) -> Array | None:
         if start_params is None:
             return None
         names, p = list(self.data.xnames), len(self._spec.inputs.exog_names)
@@ -296,7 +359,7 @@ class SpatialModel:
                 f"start_params must be finite, and give the {p} coefficients or all of "
                 f"{names}; got {start_params!r}."
             )
-        for k, parameter in enumerate(self._estimator.parameters[: len(start) - p]):
+        for k, parameter in enumerate(estimator.parameters[: len(start) - p]):
             low, high = parameter.bounds
             start[p + k] = np.clip(
                 start[p + k],
@@ -338,10 +401,9 @@ class SpatialModel:
 
 def without_data(model: M) -> tuple[M, Specification]:
     """Return a copy that holds nothing with one value per row, and its record."""
-    inputs, options, _, recipe, names = model.__getstate__()
+    inputs, options, _, recipe, names, streamed = model.__getstate__()
     inputs = replace(inputs.take(slice(0)), levels={})
     empty = object.__new__(type(model))
-    empty.__setstate__(
-        ModelState(inputs, options, None, recipe and recipe.without_data(), names)
-    )
+    recipe = recipe and recipe.without_data()
+    empty.__setstate__(ModelState(inputs, options, None, recipe, names, streamed))
     return empty, empty._spec

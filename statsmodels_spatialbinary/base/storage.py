@@ -262,6 +262,7 @@ class ModelState(NamedTuple):
     tuning: dict[str, Any] | None = None
     recipe: Recipe | None = None
     names: list[str] | None = None
+    streamed: bool = False
 
 
 def reduce_model(cls: type, state: ModelState) -> tuple[Any, ...]:
@@ -290,6 +291,8 @@ def load_model(version: int, packed: tuple[str, Any]) -> Any:
     if "corr" in state["options"]:
         state["options"]["corr"] = _as_correlation(state["options"]["corr"])
     base = state.pop("base", None)
+    if isinstance(cls, str) and cls.startswith("Streamed"):  # a class of format 2
+        cls, state["streamed"] = cls.removeprefix("Streamed"), True
     cls = _MODELS.get(base if isinstance(cls, usercode.Unavailable) else cls, cls)
     if isinstance(cls, usercode.Unavailable):
         raise ValueError(f"The saved model's class is unavailable: {cls.reason}")

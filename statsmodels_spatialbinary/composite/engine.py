@@ -102,6 +102,11 @@ class PairLikelihood:
         return self.partner_sums(np.ones((len(self.sample), 1)))[:, 0]
 
     @property
+    def terms(self) -> float:
+        """The weighted number of pairs."""
+        return float(self.degrees.sum() / 2)
+
+    @property
     def draw_cost(self) -> float:
         """The work of scoring one simulated data set; see `Equations`."""
         per_site, per_pair = self.law.costs

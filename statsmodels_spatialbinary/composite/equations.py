@@ -21,8 +21,11 @@ class PairEquations(Equations):
 
     JCEF passes a ``combination``: the matrix that combines the stacked scores, the
     bread that goes with it, and the matrix by which the penalty enters. Without one,
-    several likelihoods serve only to be simulated.
+    several likelihoods serve only to be simulated. If the likelihood is that of a
+    subsample, ``whole_information`` is set to the information of all the data.
     """
+
+    whole_information: Array | None = None
 
     def __init__(
         self,
@@ -79,6 +82,8 @@ class PairEquations(Equations):
 
     @cached_property
     def _information(self) -> Array:
+        if self.whole_information is not None:
+            return self.whole_information
         (likelihood,), p = self.likelihoods, self.design.shape[1]
         if self.binary:
             return self.influences[0].information

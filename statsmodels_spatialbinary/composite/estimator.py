@@ -13,6 +13,9 @@ from ..base.estimator import Estimate, Estimator
 from ..base.fit import Specification
 from ..base.independence import moment_dispersion
 from ..base.sample import Sample
+from ..base.tiles import Tiles
+from ..inference.equations import Equations
+from ..inference.sums import Sums
 from ..latent.correlation import Correlation, with_values
 from ..latent.dependence import Dependence
 from ..latent.fitting import Screen
@@ -28,6 +31,7 @@ from .engine import MANY_PAIRS, PairLikelihood
 from .equations import PairEquations
 from .laws import copula_law
 from .penalty import Penalty
+from .summed import SummedLikelihood, TileLikelihood, likelihood_on
 
 STARTING_PAIRS = 100_000  # a start from which a few full passes suffice
 # Newton decrements per pair. The first is below the noise of thinning; a step from the
@@ -46,7 +50,7 @@ class PairwiseEstimator(Estimator):
 
     def __init__(
         self,
-        sample: Sample,
+        data: Sample | Tiles,
         margin: Margin,
         corr: Correlation,
         rule: PairRule,
@@ -54,7 +58,8 @@ class PairwiseEstimator(Estimator):
         penalty: Any,
         cluster_effect: bool = False,
     ) -> None:
-        super().__init__(sample, margin, corr, rule)
+        super().__init__(data, margin, corr, rule)
+        sample = self.sample
         self.pair_weights, self.cluster_effect = pair_weights, cluster_effect
         self._penalty = Penalty(penalty, sample.basis, self.parameters)
         self._scalar_penalty = np.ndim(penalty) == 0
@@ -104,7 +109,7 @@ class PairwiseEstimator(Estimator):
         if self.pairs.weight is None and self.weights is None:
             return self._penalty
         scaled = copy.copy(self._penalty)
-        scaled.pair_weight = self.likelihood.degrees.sum() / (2 * self.npairs)
+        scaled.pair_weight = self.summed.terms / self.npairs
         if self._scalar_penalty:
             scaled.matrix = scaled.matrix * scaled.pair_weight
         return scaled
@@ -149,18 +154,31 @@ class PairwiseEstimator(Estimator):
         return PairLikelihood(*parts, unit, self.weights)
 
     @cached_property
+    def summed(self) -> SummedLikelihood:
+        """The same for all the data, of which `likelihood` may have a subsample."""
+        own = self.likelihood
+        if self.subsample is None:
+            passes = self.tiles.prepared(lambda _: TileLikelihood(own), "pairs")
+            return SummedLikelihood(passes, True)
+        build = partial(
+            likelihood_on, self.rule, self.pair_weights, own.law, own.association
+        )
+        passes = self.tiles.prepared(build, "pairs", self.rule.max_dist or 0)
+        return SummedLikelihood(passes, False)
+
+    @cached_property
     def npairs(self) -> int:
         """The number of pairs of individuals."""
         trials = self.sample.trials
         if trials is None:
-            return len(self.pairs)
+            return self.summed.counts.pairs
         return round(self.pairs.degrees(trials, weighted=False) @ trials / 2)
 
     @cached_property
     def unpaired(self) -> int:
         """The number of rows in no pair; no coefficient may rest on them alone."""
         sample, paired = self.sample, self.likelihood.degrees > 0
-        if paired.all():
+        if paired.all() and self.subsample is None:
             return 0
         values, vectors = np.linalg.eigh(
             sample.design[paired].T @ sample.design[paired]
@@ -170,6 +188,8 @@ class PairwiseEstimator(Estimator):
                 f"{sample.involved(vectors[:, 0])} cannot be estimated from the rows "
                 "that are in a pair. Raise max_dist, use neighbors, or drop the term."
             )
+        if self.subsample is not None:
+            return self.summed.counts.unpaired
         return int(np.count_nonzero(~paired[sample.unit]))
 
     @cached_property
@@ -178,17 +198,12 @@ class PairwiseEstimator(Estimator):
         box = Box.unbounded(self.sample.design.shape[1]) + box_of(self.parameters)
         return replace(box, barrier=self.penalty.barrier)
 
-    @property
-    def individuals(self) -> float:
-        """The number of individuals among whom the pairs are."""
-        return float(self.sample.mass.sum())
-
     @cached_property
     def curve_penalty(self) -> Array | None:
         once = self.independence_penalty
         if once is None:
             return None
-        return once * (self.likelihood.degrees.sum() / self.individuals)
+        return once * (2 * self.summed.terms / self.tiles.individuals)
 
     def penalties(self, x: Array) -> tuple[float, Array, Array]:
         """Return the value, gradient and Hessian of the user's and the curves'."""
@@ -199,7 +214,7 @@ class PairwiseEstimator(Estimator):
         return cost + x @ matrix @ x / 2, pull + matrix @ x, hessian + matrix
 
     def penalised(
-        self, likelihood: PairLikelihood, y: Array, x: Array
+        self, likelihood: PairLikelihood | SummedLikelihood, y: Array, x: Array
     ) -> tuple[float, Array, Array]:
         """Return the objective, its gradient, and an estimate of its curvature."""
         value, score, outer = likelihood.sums(y, x)
@@ -212,7 +227,7 @@ class PairwiseEstimator(Estimator):
 
     def climb(
         self,
-        likelihood: PairLikelihood,
+        likelihood: PairLikelihood | SummedLikelihood,
         y: Array,
         x: Array,
         maxiter: int,
@@ -233,14 +248,15 @@ class PairwiseEstimator(Estimator):
             return value, score[free], curvature[np.ix_(free, free)]
 
         box = self.box.select(free)
-        terms = likelihood.degrees.sum() / 2
-        solution = maximize(objective, x[free], box, terms, maxiter, tolerance)
+        solution = maximize(
+            objective, x[free], box, likelihood.terms, maxiter, tolerance
+        )
         return solution._replace(x=whole(solution.x))
 
     def _leap(self, y: Array, x: Array, maxiter: int) -> Solution:
         """Maximise from near by: Newton's steps in single precision, then in double."""
-        likelihood, best, steps = self.likelihood.rough, (-np.inf, x), 0
-        terms = self.likelihood.degrees.sum() / 2
+        likelihood, best, steps = self.summed.rough, (-np.inf, x), 0
+        terms = self.summed.terms
         for steps in range(1, 1 + min(maxiter, _NEWTON_STEPS)):
             value, score, curvature = likelihood.newton(y, x)
             cost, pull, hessian = self.penalties(x)
@@ -250,11 +266,11 @@ class PairwiseEstimator(Estimator):
             best, x = (value - cost, x), self.box.clip(x + step)
             gain = (score - pull) @ step
             short = gain < _LAST_GAIN * terms and np.abs(step).max() < _SHORT_STEP
-            if short and likelihood is self.likelihood:
+            if short and likelihood is self.summed:
                 return Solution(x, best[0] + gain / 2, True, steps)
             if gain < _ROUGH_GAIN * terms:
-                likelihood = self.likelihood
-        rest = self.climb(self.likelihood, y, best[1], maxiter - steps)
+                likelihood = self.summed
+        rest = self.climb(self.summed, y, best[1], maxiter - steps)
         return rest._replace(iterations=rest.iterations + steps)
 
     @cached_property
@@ -320,10 +336,12 @@ class PairwiseEstimator(Estimator):
                 few = (likelihood.rough if quick else likelihood).on(pairs)
                 near = self.climb(few, y, x, min(maxiter, 15), _THINNED_GAIN)
                 x = near.x if near.converged else x
+        if self.subsample is not None:
+            x, quick = self.climb(likelihood, y, x, 100, _LAST_GAIN).x, True
         if quick:
             solution = self._leap(y, x, maxiter)
         else:
-            solution = self.climb(likelihood, y, x, maxiter)
+            solution = self.climb(self.summed, y, x, maxiter)
         return self.report(
             y, solution._replace(value=solution.value + self.penalties(solution.x)[0])
         )
@@ -363,7 +381,7 @@ class PairwiseEstimator(Estimator):
             )
         if self.unpaired:
             estimate.details["Rows in no pair"] = f"{self.unpaired:,}"
-        if self.unpaired > _TOLERABLY_UNPAIRED * len(self.sample.unit):
+        if self.unpaired > _TOLERABLY_UNPAIRED * self.tiles.rows:
             estimate.warnings.append(
                 f"{self.unpaired:,} rows are in no pair, and play no part in the fit. "
                 "Raise max_dist, or use neighbors."
@@ -397,6 +415,12 @@ class PairwiseEstimator(Estimator):
         x = self.internal(estimate.params)
         latent = partial(self.latent, estimate, cautious=True)
         return PairEquations([self.likelihood], x, self.penalty, latent)
+
+    def error_sums(self, estimate: Estimate, equations: Equations) -> Sums:
+        assert self.subsample is not None and isinstance(equations, PairEquations)
+        x, side = self.internal(estimate.params), self.subsample.side
+        sums, equations.whole_information = self.summed.error_sums(x, side)
+        return sums
 
 
 def pairwise(spec: Specification) -> PairwiseEstimator:

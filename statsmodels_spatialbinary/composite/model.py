@@ -1,6 +1,7 @@
 """What the composite likelihood models share, and the spatial probit."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,14 +12,20 @@ from .._checks import DEFAULT_SEED, as_seed, positive, several
 from .._typing import Array
 from ..base.fit import Specification
 from ..base.model import SpatialModel
-from ..base.sample import make_sample
+from ..base.sample import Sample, make_sample
 from ..inference.covariance import CovOptions, estimate_covariance
 from ..inputs.arrays import Rows
 from ..latent.correlation import Correlation
 from ..numerics.parallel import running
 from ..space.pairing import PairRule
+from ..streaming.opening import open_stream
+from ..streaming.stream import Stream, stream_of
+from ..streaming.subsample import Pairing
+from ..streaming.tiles import FEW_CELLS, RasterTiles, all_cells
 from .estimator import PairwiseEstimator, pairwise
 from .results import CompositeResults
+
+_STARTING_PAIRS = 250_000  # a start from which three or four passes suffice
 
 
 class Selection(NamedTuple):
@@ -26,6 +33,17 @@ class Selection(NamedTuple):
 
     best: float
     table: pd.DataFrame
+
+
+def _raster_tiles(stream: Stream, rule: PairRule, weights: Any) -> Sample | RasterTiles:
+    """Return a raster's tiles, which hold enough random pairs for a good start."""
+    if rule == PairRule() and (sample := all_cells(stream)) is not None:
+        return sample
+    footprint, pairing = stream.footprint, Pairing.of(stream, rule, weights)
+    count = _STARTING_PAIRS // len(pairing.lags)
+    count = footprint.count if footprint.count <= FEW_CELLS else count
+    anchors = footprint.random(count, np.random.default_rng(1))
+    return RasterTiles(stream, pairing, np.union1d(anchors, stream.witnesses))
 
 
 class CompositeModel(SpatialModel, LikelihoodModel):
@@ -39,11 +57,14 @@ class CompositeModel(SpatialModel, LikelihoodModel):
     @classmethod
     def _make_estimator(cls, spec: Specification) -> PairwiseEstimator:
         options = spec.options
+        rule = PairRule(options["max_dist"], options["neighbors"])
         return cls._estimator_class(
-            make_sample(spec.inputs, merge=spec.margin.binary),
+            _raster_tiles(stream_of(spec), rule, options["pair_weights"])
+            if spec.streamed
+            else make_sample(spec.inputs, merge=spec.margin.binary),
             spec.margin,
             spec.corr,
-            PairRule(options["max_dist"], options["neighbors"]),
+            rule,
             options["pair_weights"],
             options["penalty"],
             options.get("cluster_effect", False),
@@ -206,6 +227,9 @@ class PairwiseProbit(CompositeModel):
     """
 
     _title = "Pairwise Probit Regression"
+    _open_stream = staticmethod(
+        partial(open_stream, ("corr", "max_dist", "pair_weights", "penalty"))
+    )
 
     def __init__(
         self,

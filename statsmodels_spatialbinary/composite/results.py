@@ -54,7 +54,7 @@ class CompositeResults(SpatialResults):
         """
         if "clic" not in self._cache:
             with running():
-                self._cache["clic"] = comparison.clic(self._fit)
+                self._cache["clic"] = comparison.clic(self._whole("clic"))
         return self._cache["clic"]
 
     def compare_lr_test(self, restricted: Any) -> ChiSquareTest:
@@ -77,7 +77,9 @@ class CompositeResults(SpatialResults):
             A named tuple.
         """
         with running():
-            return ChiSquareTest(*comparison.ratio_test(self._fit, restricted))
+            return ChiSquareTest(
+                *comparison.ratio_test(self._whole("compare_lr_test"), restricted)
+            )
 
     def jtest(self) -> ChiSquareTest:
         """

@@ -17,7 +17,7 @@ _BINS = 12  # shows a curve's shape, with many pairs in each
 _LAGS = 24  # the most points that a plot keeps apart
 
 
-def _edges(
+def bin_edges(
     sites: Sites, max_dist: float | None, bins: Any, reach: float | None
 ) -> Array:
     """Return the edges of bins that are open below and closed above."""
@@ -75,7 +75,7 @@ class BinnedPairs:
         weights: Array | None = None,
     ) -> "BinnedPairs":
         """Bin the pairs; ``reach`` is how far dependence is thought to extend."""
-        edges = _edges(sites, max_dist, bins, reach)
+        edges = bin_edges(sites, max_dist, bins, reach)
         limits = np.array([0.0 if edge == 0 else sites.reach(edge) for edge in edges])
         angles = _angles(sites, directions)
         parts = []

@@ -33,12 +33,17 @@ def _row_terms(margin: Bernoulli, eta: Array, shares: Array) -> tuple[Array, ...
     return threshold, moments.residual(shares), *moments
 
 
+def recombination(bread: Array) -> Array:
+    """Return the mixture of weighted equations that makes their bread symmetric."""
+    return np.linalg.lstsq(bread, make_definite(bread), rcond=None)[0]
+
+
 class Equation:
     """
     X' K^-1 (y - p) / phi, as a function of the coefficients.
 
     A row of several trials enters as their mean, whose own noise is smaller.
-    ``solved`` is the K^-1 X of the latest call of `linearized`.
+    ``solved`` is the K^-1 X of the latest call, if that was of `linearized`.
     """
 
     def __init__(
@@ -72,23 +77,28 @@ class Equation:
         shared = 0 if isinstance(self.working, Independent) else shared_part(self.corr)
         return shared + (diagonal - shared) / trials
 
-    def leverage(self, terms: Terms) -> Array:
+    def weighted_leverage(self, terms: Terms) -> Array:
         """Return K^-1 X, times any sampling weights."""
-        solved = self._solver(self._diagonal(terms), terms.design)
+        solved, weights = (
+            self._solver(self._diagonal(terms), terms.design),
+            self.sample.weights,
+        )
+        return solved if weights is None else solved * weights[:, None]
+
+    def leverage(self, terms: Terms) -> Array:
+        """Return the same after any `recombination`."""
+        solved = self.weighted_leverage(terms)
         if self.sample.weights is None:
             return solved
-        solved = solved * self.sample.weights[:, None]
-        # Recombining the equations moves no root, and makes their bread symmetric.
-        bread = terms.design.T @ solved
-        return solved @ np.linalg.lstsq(bread, make_definite(bread), rcond=None)[0]
+        return solved @ recombination(terms.design.T @ solved)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """Return the score and the expected information."""
-        eta = self.sample.eta(x)
+        eta, self.solved = self.sample.eta(x), None
         if not self.margin.feasible(eta):
             return np.full(len(x), np.nan), np.eye(len(x))
         terms = self.terms(eta)
-        solved = self.leverage(terms)
+        solved = self.weighted_leverage(terms)
         return terms.residual @ solved, solved.T @ terms.design
 
     def linearized(

@@ -11,7 +11,9 @@ from scipy import special
 from .._typing import Array
 from ..base.estimator import Estimate, Estimator
 from ..base.sample import Sample, renumbered
-from ..inference.equations import LinearEquations
+from ..base.tiles import Tile, Tiles
+from ..inference.equations import Equations, LinearEquations
+from ..inference.sums import Sums
 from ..latent.correlation import Correlation, with_values
 from ..latent.fitting import Individuals, fit_exactly, fit_latent
 from ..latent.margins import Bernoulli
@@ -23,10 +25,11 @@ from ..space.pairs import Pairs
 from .equation import Equation
 from .pairs import default_pairs
 from .pearson import fit_differences
+from .summed import SummedEquation, equation_on, working_on
 from .thinned import Thinned
-from .working import BlockDiagonal, Independent, NearestNeighbors, Working
 
 _LARGE = 10_000  # rows from which rough passes and a spared one are worth having
+_SAFE_STEP = 0.1  # over a shorter step, the equation is nearly linear
 # Gaps in log odds between the fitted and the observed mean: one that is worth a few
 # percent of efficiency to close, and one that a map would show.
 _DRIFTED, _FAR = 0.2, 0.3
@@ -47,25 +50,20 @@ class PearsonEstimator(Estimator):
 
     def __init__(
         self,
-        sample: Sample,
+        data: Sample | Tiles,
         margin: Bernoulli,
         corr: Correlation,
         rule: PairRule,
         near: Blocks | int | None,
     ) -> None:
-        super().__init__(sample, margin, corr, rule)
+        super().__init__(data, margin, corr, rule)
         self.published = rule.max_dist is not None
         self._condition_on(near)
 
     def _condition_on(self, near: Blocks | int | None) -> None:
-        sample, self.near = self.sample, near
-        self.working: Working = Independent()
-        if isinstance(near, Blocks):
-            self.working = BlockDiagonal(sample.sites, near)
-        elif near is not None:
-            self.working = NearestNeighbors(sample.sites, near)
-        if near is not None and sample.weights is not None:
-            self.working = Thinned(sample, near)
+        self.near = near
+        # A subsample breaks the blocks up, so each tile makes its own.
+        self.working = working_on(Tile(self.sample), None if self.subsample else near)
         # The last pass of the last fit, which `equations` would only repeat.
         self._last: tuple[Array, dict[str, float], Array] | None = None
 
@@ -85,6 +83,29 @@ class PearsonEstimator(Estimator):
     def _equation(self, y: Array, values: dict[str, float]) -> Equation:
         corr = with_values(self.corr, values)
         return Equation(self.sample.with_y(y), self.margin, corr, self.working)
+
+    def _summed(
+        self, y: Array, values: dict[str, float], independent: bool = False
+    ) -> SummedEquation:
+        """Return the equation of all the data, at these values of the correlation."""
+        blocked = self.near is not None and not independent
+        build: Callable[[Tile], Equation] = partial(
+            equation_on, self.margin, with_values(self.corr, values), blocked
+        )
+        if self.subsample is None:  # then the working model's layout is at hand
+            build = partial(self._in_memory, y, values)
+        passes = self.tiles.prepared(build, "blocks" if blocked else "independence fit")
+        return SummedEquation(passes, self.sample.weights is not None)
+
+    def _in_memory(self, y: Array, values: dict[str, float], _: Tile) -> Equation:
+        return self._equation(y, values)
+
+    def independent_start(self, y: Array, maxiter: int = 100) -> Solution:
+        start = super().independent_start(y, maxiter)
+        if self.subsample is None:
+            return start
+        equation = self._summed(y, self.dependence.neutral, independent=True)
+        return self._root(equation, start.x, maxiter)
 
     @property
     def _crowded(self) -> bool:
@@ -124,12 +145,14 @@ class PearsonEstimator(Estimator):
         inner = Solution(np.zeros(len(dependence.parameters)), np.nan, True, 0)
         free, solved, notes = bool(dependence.parameters), None, []
         if self.near is None and start is None:
-            first, _, _, spent = self.independent(sample.with_y(y), maxiter)
+            first, _, settled, spent = self.independent_start(y, maxiter)
         else:
-            first, spent = self.start_coefficients(y, start), 0
+            first, settled, spent = self.start_coefficients(y, start), False, 0
         values = dependence.neutral
-        if self.near is None:
-            root = self._score(self._equation(y, values), first, maxiter - spent)
+        if self.near is None and settled and self.subsample is not None:
+            root = Solution(first, np.nan, True, 0)
+        elif self.near is None:
+            root = self._score(self._summed(y, values), first, maxiter - spent)
         elif not free:
             root, solved = self._find(y, values, first, maxiter)
         elif self.published:
@@ -139,8 +162,10 @@ class PearsonEstimator(Estimator):
             # Fitted once. At each step, a longer range would let the mean drift, and
             # a drifted mean would call for a longer range.
             plain = first
-            if start is not None or self._balanced is not sample:
+            if self._balanced is not sample:
                 plain = self.independent(self._balanced.with_y(y)).x
+            elif start is not None:
+                plain = self.independent_start(y).x
             inner = self._working_correlation(y, plain)
             values = dependence.values(inner.x)
             shorter = self._within_pairs(values)
@@ -173,9 +198,49 @@ class PearsonEstimator(Estimator):
         start: Array,
         maxiter: int,
     ) -> Solution:
-        box, terms = Box.unbounded(len(start)), self.sample.mass.sum()
+        box, terms = Box.unbounded(len(start)), self.tiles.individuals
         equation = with_penalty(equation, self.curve_penalty)
         return find_root(equation, start, box, terms, maxiter)
+
+    def _root(
+        self,
+        equation: SummedEquation,
+        start: Array,
+        maxiter: int,
+        unwanted: Callable[[Array, float], bool] | None = None,
+    ) -> Solution:
+        """Solve by Newton's method, or failing that by scoring."""
+        if equation.weighted:
+            return self._score(equation, start, maxiter)
+        linearized = with_penalty(equation.linearized, self.curve_penalty)
+        root = newton(linearized, start, maxiter, self._rough_passes, unwanted)
+        if root.converged or (unwanted is not None and unwanted(root.x, 0)):
+            return root
+        rest = self._score(equation, root.x, maxiter - root.iterations)
+        return rest._replace(iterations=root.iterations + rest.iterations)
+
+    @property
+    def _rough_passes(self) -> bool:
+        """Whether passes in single precision pay; a start from blocks is too near."""
+        return len(self.sample) >= _LARGE and self.subsample is None
+
+    def _start_from_blocks(
+        self, blocks: Sample, corr: Correlation, equation: SummedEquation, start: Array
+    ) -> Array:
+        """Move from the independence fit so near the root that one pass may finish."""
+        # The step between two roots of a few blocks has less noise than either root.
+        plain, own = (
+            newton(with_penalty(one.linearized, self.curve_penalty), start, 20, True)
+            for blocked in (False, True)
+            for one in [equation_on(self.margin, corr, blocked, Tile(blocks))]
+        )
+        if plain.converged and own.converged:
+            start = start + own.x - plain.x
+        found = with_penalty(equation.linearized, self.curve_penalty)(start, True, True)
+        if found is None or not np.isfinite(found[2]).all():
+            return start
+        step = np.linalg.lstsq(found[2], found[0], rcond=None)[0]
+        return start + step * (np.linalg.norm(step) < _SAFE_STEP)
 
     def _find(
         self,
@@ -185,19 +250,19 @@ class PearsonEstimator(Estimator):
         maxiter: int,
         unwanted: Callable[[Array, float], bool] | None = None,
     ) -> tuple[Solution, Array | None]:
-        """Try Newton's method, then scoring; return any K^-1 X worth keeping."""
-        equation = self._equation(y, values)
-        if self.sample.weights is not None:
-            return self._score(equation, start, maxiter), None
-        large = len(self.sample) >= _LARGE
-        linearized = with_penalty(equation.linearized, self.curve_penalty)
-        root = newton(linearized, start, maxiter, large, unwanted)
-        if root.converged:
-            return root, equation.solved if large else None
-        if unwanted is not None and unwanted(root.x, 0):
-            return root, None
-        rest = self._score(equation, root.x, maxiter - root.iterations)
-        return rest._replace(iterations=root.iterations + rest.iterations), None
+        """Solve at one working correlation; return any K^-1 X worth keeping."""
+        equation, blocks = (
+            self._summed(y, values),
+            self.subsample and self.subsample.blocks,
+        )
+        if blocks is not None and maxiter and not equation.weighted:
+            corr = with_values(self.corr, values)
+            start = self._start_from_blocks(blocks, corr, equation, start)
+        root = self._root(equation, start, maxiter, unwanted)
+        return (
+            root,
+            equation.solved() if root.converged and self._rough_passes else None,
+        )
 
     def _alternate(
         self, y: Array, start: Array, maxiter: int
@@ -212,7 +277,7 @@ class PearsonEstimator(Estimator):
             tolerance = max(1e-09 * 0.1 ** len(fits), 1e-15)
             previous = fits[-1].x if fits else None
             fits.append(self._working_correlation(y, x, previous, tolerance))
-            return self._equation(y, self.dependence.values(fits[-1].x))(x)
+            return self._summed(y, self.dependence.values(fits[-1].x))(x)
 
         return self._score(equations, start, maxiter), fits[-1]
 
@@ -224,6 +289,8 @@ class PearsonEstimator(Estimator):
 
     def _drift(self, sample: Sample, x: Array) -> tuple[float, float, float]:
         """Return the gap in log odds, then the fitted and the observed mean."""
+        if (few := self.subsample) is not None:
+            sample = few.random.with_y(np.full(len(few.random), few.mean))
         mass = sample.mass * (1 if sample.weights is None else sample.weights)
         fitted, observed = (
             np.average(shares, weights=mass)
@@ -296,7 +363,8 @@ class PearsonEstimator(Estimator):
     def _description(self) -> dict[str, Any]:
         near, method, details = self.near, "independence", {}
         if isinstance(near, Blocks):
-            method, details = "independent blocks", {"Blocks": near.describe()}
+            count = self.subsample.block_count if self.subsample else None
+            method, details = "independent blocks", {"Blocks": near.describe(count)}
         elif near is not None:
             method, details = "nearest neighbours", {"Neighbors": str(near)}
         if isinstance(self.working, Thinned):
@@ -329,6 +397,11 @@ class PearsonEstimator(Estimator):
             partial(self.latent, estimate, cautious=True),
             sample.trials,
         )
+
+    def error_sums(self, estimate: Estimate, equations: Equations) -> Sums:
+        assert self.subsample is not None
+        equation = self._summed(self.sample.y, estimate.dep_params)
+        return equation.error_sums(self.internal(estimate.params), self.subsample.side)
 
     def pinned(self) -> dict[str, Any]:
         tuning = super().pinned() | {"published": self.published}

@@ -9,20 +9,29 @@ from statsmodels.genmod.cov_struct import Independence
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from .._checks import whole
-from ..base.fit import Specification
+from ..base.fit import Opened, Specification
 from ..base.model import SpatialModel
 from ..base.refusals import refusing
 from ..base.sample import Sample, make_sample
 from ..inference.covariance import COV_TYPES
 from ..inputs.arrays import Inputs, Rows
+from ..inputs.table import Request
 from ..latent.correlation import Correlation
+from ..latent.margins import Margin
 from ..space.blocks import Blocks, compact, even_tiles, grid_tiles, tiled
 from ..space.pairing import PairRule
+from ..streaming.blocks import Blocking
+from ..streaming.opening import open_stream
+from ..streaming.stream import Stream, stream_of
+from ..streaming.subsample import Pairing, on_diagonals
+from ..streaming.tiles import RasterTiles, all_cells
 from .cov_struct import PearsonBlocks
 from .estimator import PearsonEstimator
+from .pairs import anchor_stride
 from .pearson import binary_margin
 from .results import SpatialGEEResults
 from .score_test import score_test
+from .working import refuse_large_blocks
 
 _BLOCK_ROWS = 225  # 15 x 15, about the paper's size and nearly efficient
 
@@ -37,6 +46,29 @@ def _counted(inputs: Inputs) -> Sample:
     if sample.weights is not None and np.ptp(sample.weights) < 1e-12:
         sample = replace(sample, weights=None)
     return sample
+
+
+def _opened(request: Request, margin: Margin) -> Opened:
+    allowed = "family", "corr", "block_size"
+    return open_stream(allowed, request, binary_margin(margin, "A GEE model"))
+
+
+def _raster_tiles(
+    stream: Stream, options: dict[str, Any]
+) -> tuple[RasterTiles, Blocks | None]:
+    """Return a raster's tiles, which hold the default pairs, and any blocks."""
+    count, events, blocking = stream.footprint.count, stream.census.events, None
+    if "block_size" in options:
+        blocking = Blocking.of(stream.geometry, options["block_size"], _BLOCK_ROWS)
+        cells = np.ceil(blocking.size[:2] / stream.geometry.in_km.spacing - 1e-6)
+        cells = np.minimum(cells, stream.geometry.lattice.shape)
+        refuse_large_blocks(cells.prod(keepdims=True).astype(int), "block_size")
+    stride = anchor_stride(count, min(events, count - events))
+    anchors = on_diagonals(stream.footprint, stride)
+    tiles = RasterTiles(stream, Pairing.of(stream, PairRule()), anchors, blocking)
+    if blocking is None or tiles.sample.blocks is None:
+        return tiles, None
+    return tiles, Blocks(tiles.sample.blocks, blocking.size)
 
 
 @refusing(
@@ -60,10 +92,13 @@ class PearsonGEE(SpatialModel, GEE):
     @classmethod
     def _make_estimator(cls, spec: Specification) -> PearsonEstimator:
         margin = binary_margin(spec.margin, cls.__name__)
-        rule, sample = PairRule(spec.options["max_dist"]), _counted(spec.inputs)
-        return PearsonEstimator(
-            sample, margin, spec.corr, rule, cls._near(sample, spec.options)
-        )
+        rule = PairRule(spec.options["max_dist"])
+        sample = all_cells(stream_of(spec)) if spec.streamed else _counted(spec.inputs)
+        if sample is None:
+            tiles, blocks = _raster_tiles(stream_of(spec), spec.options)
+            return PearsonEstimator(tiles, margin, spec.corr, rule, blocks)
+        near = cls._near(sample, spec.options)
+        return PearsonEstimator(sample, margin, spec.corr, rule, near)
 
     def _init_statsmodels(self, endog: pd.Series, exog: pd.DataFrame) -> None:
         near, groups = self._estimator.near, np.zeros(len(endog), dtype=int)
@@ -128,6 +163,7 @@ class IEE(PearsonGEE):
     """
 
     _title = "Independence Estimating Equations"
+    _open_stream = staticmethod(_opened)
 
     def __init__(
         self,
@@ -190,6 +226,7 @@ class IBEE(PearsonGEE):
     """
 
     _title = "Independent-Block Estimating Equations"
+    _open_stream = staticmethod(_opened)
 
     def __init__(
         self,
@@ -231,9 +268,9 @@ class IBEE(PearsonGEE):
             return Blocks(sample.blocks)
         if size is not None:
             return tiled(sites, size)
-        if sample.weights is not None:  # blocks must not follow the sampling's density
-            return even_tiles(sites, _BLOCK_ROWS)
-        return grid_tiles(sites, _BLOCK_ROWS) or compact(sites, _BLOCK_ROWS)
+        # With weights, blocks must not follow the sampling's density.
+        otherwise = compact if sample.weights is None else even_tiles
+        return grid_tiles(sites, _BLOCK_ROWS) or otherwise(sites, _BLOCK_ROWS)
 
 
 class NeighborGEE(PearsonGEE):

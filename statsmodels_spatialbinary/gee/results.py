@@ -13,9 +13,21 @@ from statsmodels.genmod.generalized_estimating_equations import (
 from .._typing import Array
 from ..base.refusals import refusing
 from ..numerics import normal
+from ..results import streamed
 from ..results.results import SpatialResults, SpatialResultsWrapper
 from .pearson import Moments, binary_margin
 from .score_test import score_test
+
+
+def _residuals(name: str, kind: str | None = None) -> property:
+    """Return statsmodels' residuals; for a streamed fit, a lazy raster of this kind."""
+
+    def get(self: "SpatialGEEResults") -> Any:
+        if kind is not None and self._fit.spec.streamed:
+            return streamed.by_cell(self._fit, kind)
+        return getattr(super(SpatialResults, self._loaded(name)), name)
+
+    return property(get, doc=f"As ``{name}`` of statsmodels' GEE results.")
 
 
 class SpatialGEEResultsWrapper(SpatialResultsWrapper, GEEResultsWrapper):
@@ -47,6 +59,15 @@ class SpatialGEEResults(SpatialResults, GEEResults):
     # What the residuals inherited from the GLM read.
     _freq_weights = _n_trials = 1.0
 
+    resid_working = _residuals("resid_working", "working")
+    resid_deviance = _residuals("resid_deviance", "deviance")
+    resid_anscombe = _residuals("resid_anscombe", "anscombe")
+    resid_anscombe_scaled = _residuals("resid_anscombe_scaled", "anscombe")
+    resid_anscombe_unscaled = _residuals("resid_anscombe_unscaled", "anscombe")
+    resid_split = split_resid = _residuals("resid_split")
+    resid_centered = centered_resid = _residuals("resid_centered")
+    resid_centered_split = split_centered_resid = _residuals("resid_centered_split")
+
     @property
     def _var_weights(self) -> Array | float:
         trials = self._fit.spec.inputs.trials
@@ -61,8 +82,9 @@ class SpatialGEEResults(SpatialResults, GEEResults):
     @property
     def cov_struct(self) -> Any:
         """The working covariance structure, with this fit's ``dep_params``."""
-        self._fit.spec.require_data()
-        structure = copy.copy(self.model.cov_struct)
+        loaded = self._loaded("cov_struct")
+        loaded._fit.spec.require_data()
+        structure = copy.copy(loaded.model.cov_struct)
         structure.dep_params = self.dep_params
         return structure
 
@@ -125,6 +147,8 @@ class SpatialGEEResults(SpatialResults, GEEResults):
             -2 Q + 2 p, which ignores the dependence. A curve counts as its ``edf``.
         """
         self._fit.require_covariance()
+        if self._fit.spec.streamed:
+            return self._loaded("qic").qic(scale)
         model, scale = self.model, scale or 1.0
         eta = model.predict(self.params, which="linear")
         margin = binary_margin(self._fit.spec.margin, "qic")
@@ -159,4 +183,6 @@ class SpatialGEEResults(SpatialResults, GEEResults):
             ``statistic``, ``df`` and ``p-value``, as from statsmodels' GEE, and
             ``df_denom`` of the F distribution (None for chi-square).
         """
-        return score_test(self._fit.spec, restricted, self._fit.options)
+        return score_test(
+            self._whole("compare_score_test").spec, restricted, self._fit.options
+        )

@@ -10,13 +10,14 @@ proportion to its weight, and so holds all of the population with one chance.
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from .._limits import enforce_dense
 from .._typing import Array
-from ..base.sample import Sample
+from ..base.tiles import Tile
 from ..latent.correlation import Correlation
 from ..latent.model import definite
 from ..numerics.parallel import run_tasks, slices
@@ -50,17 +51,31 @@ def _unpredicted(
     return right[:, targets] - predicted, np.maximum(variance, 0)
 
 
+def _drawn(trials: Array, chance: Array, ranks: Array | None) -> Array:
+    """Draw binomial counts. Single trials at these ``ranks`` get what all would get."""
+    rng = np.random.default_rng(0)
+    if ranks is None:
+        return rng.binomial(trials, chance)
+    skipped, parts = np.diff(ranks, prepend=-1) - 1, []
+    for run in np.split(np.arange(len(ranks)), np.flatnonzero(skipped[1:]) + 1):
+        cast(np.random.PCG64, rng.bit_generator).advance(int(skipped[run[0]]))
+        parts.append(rng.binomial(trials[run], chance[run]))
+    return np.concatenate(parts)
+
+
 class Thinned:
     """Conditions on the thinned sample: in a block, or on so many neighbours."""
 
-    def __init__(self, sample: Sample, near: Blocks | int) -> None:
+    def __init__(self, tile: Tile, near: Blocks | int) -> None:
+        sample = tile.sample
         assert sample.weights is not None
         self.sites, self.mass, self.near = sample.sites, sample.mass, near
+        heaviest = tile.heaviest or float(sample.weights.max())
         # Rounded, so that the scale of the weights cannot change the draw.
-        chance = (sample.weights / sample.weights.max()).astype(np.float32)
-        self.kept = np.random.default_rng(0).binomial(self.mass.astype(int), chance)
+        chance = (sample.weights / heaviest).astype(np.float32)
+        self.kept = _drawn(self.mass.astype(int), chance, tile.ranks)
         # The rows left out for each one kept: noise that the working model must allow.
-        self.noise = float(sample.weights.max() - 1)
+        self.noise = heaviest - 1
 
     @cached_property
     def _sets(self) -> list[Array]:

@@ -10,8 +10,6 @@ from scipy import linalg, sparse
 from .._typing import Array
 from ..latent.residuals import Residuals
 from ..numerics.linalg import envelope, make_definite, symmetric
-from ..space.cells import Cells
-from ..space.sites import Sites
 from .influence import Influence, Windows, outer
 from .landscape import Landscape
 from .mixture import Mixture
@@ -152,17 +150,6 @@ def calibrated(
         np.eye(len(noise)),
     )
     return Mixture(ladder.weights, np.array(estimates), *parameters)
-
-
-def of_own_field(
-    scores: Array, mass: Array, sites: Sites, cells: Cells, size: Array
-) -> Mixture:
-    """Return the law of a total of ``scores``, taken to be a field of their own."""
-    scores = scores - mass * (scores.sum() / mass.sum())
-    spread = np.sqrt(scores @ scores / mass.sum()) + 1e-150
-    ones = np.ones(len(mass))
-    residuals = Residuals(scores / spread, mass, mass, ones, ones[:, None], 0 * ones)
-    return of_total(Landscape.of(residuals, sites, cells), spread, size)
 
 
 def of_total(landscape: Landscape, spread: float, size: Array) -> Mixture:

@@ -1,5 +1,6 @@
 """The default errors of any estimating function, and the warnings that go with them."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from .calibration import (
     HeavyWeights,
     Source,
     calibrated,
-    of_own_field,
+    of_total,
 )
 from .equations import Equations
 from .influence import Influence
@@ -23,6 +24,7 @@ from .mixture import Mixture
 from .slopes import CellScores, SlopeField
 from .smoothing import Smoothing, readable
 from .spells import SpellShocks
+from .sums import Sums
 from .window import default_window, simulated_calibration
 
 # Beyond this many places the dependence parameters' scores are nearly normal over
@@ -36,15 +38,23 @@ USE_MODEL = 'Compare with cov_type="model", which relies on the fitted correlati
 
 
 class DefaultErrors:
-    """An estimating function summed over cells, for any size of window."""
+    """
+    An estimating function summed over cells, for any size of window.
 
-    def __init__(self, equations: Equations) -> None:
+    If the ``equations`` have only a subsample, ``sums`` are those of all the data.
+    """
+
+    def __init__(self, equations: Equations, sums: Sums | None = None) -> None:
         self.equations, self.p = equations, equations.design.shape[1]
-        self.cells, self.residuals = (
-            Cells.of(equations.sites),
-            equations.surroundings.residuals,
-        )
-        self.landscape = Landscape.of(self.residuals, equations.sites, self.cells)
+        self.residuals, sites = equations.surroundings.residuals, equations.sites
+        self.sums = sums or Sums.of(sites, self.cells, self.residuals, self._score_pull)
+        self.landscape = Landscape(self.sums.residuals, self.sums.side, sites.extent)
+        self.scores = self.sums.influence
+
+    @cached_property
+    def cells(self) -> Cells:
+        """The coarse cell of each site."""
+        return Cells.of(self.equations.sites)
 
     @cached_property
     def _score_pull(self) -> Array:
@@ -56,12 +66,6 @@ class DefaultErrors:
         if self.residuals.expected is not None:
             pull = pull * self.residuals.expected[:, None]
         return pull
-
-    @cached_property
-    def scores(self) -> Influence:
-        """The terms of those scores by cell."""
-        residuals = self.residuals
-        return Influence.of(self._score_pull, residuals.design, residuals, self.cells)
 
     @cached_property
     def step(self) -> Array:
@@ -152,13 +156,21 @@ class DefaultErrors:
 
     def _without_simulation(self, size: Array) -> tuple[Array, Array]:
         """Give each dependence parameter a ladder of its own."""
-        equations, labels = self.equations, self.cells.labels
-        steps = equations.site_scores() @ equations.inverse_bread().T
-        sums = np.column_stack([np.bincount(labels, x) for x in steps.T])
-        cov = make_definite(sums.T @ sums)
-        mass, factors, dfs = equations.mass + 1e-9, np.ones(len(cov)), []
+        equations, sums = self.equations, self.sums
+        if sums.scores is None:
+            terms = equations.site_scores(), equations.mass
+            sums = sums.with_scores(equations.sites, self.cells, *terms)
+        mass, scores, step = sums.mass, sums.scores, equations.inverse_bread()
+        assert mass is not None and scores is not None
+        steps, total = scores.pull @ step.T, mass.load.sum()
+        squares = np.einsum("ki,cij,kj->ck", step, scores.bread, step)
+        centred = steps - np.outer(mass.load / total, steps.sum(axis=0))
+        cov, factors, dfs = make_definite(steps.T @ steps), np.ones(len(step)), []
         for k in range(self.p, len(cov)):
-            law = of_own_field(steps[:, k], mass, equations.sites, self.cells, size)
+            spread = np.sqrt(squares[:, k].sum() / total) + 1e-150
+            value = centred[:, k] / spread
+            own = replace(mass, value=value, squares=squares[:, k] / spread**2)
+            law = of_total(replace(self.landscape, sums=own), spread, size)
             factors[k] = np.sqrt(law.matrix[0, 0] / cov[k, k])
             dfs.append(law.df(np.ones((1, 1)))[0])
         return cov * np.outer(factors, factors), np.array(dfs)

@@ -8,8 +8,7 @@ from scipy.spatial import distance
 
 from .._typing import Array
 from ..latent.ladder import Ladder
-from ..latent.residuals import CellResiduals, Residuals
-from ..space.cells import Cells
+from ..latent.residuals import CellResiduals
 from ..space.sites import Sites
 from ..space.windows import whole_cells
 from .influence import Influence, outer
@@ -28,11 +27,6 @@ class Landscape:
     sums: CellResiduals
     side: float
     extent: Array
-
-    @classmethod
-    def of(cls, residuals: Residuals, sites: Sites, cells: Cells) -> "Landscape":
-        """Sum the residuals over the cells."""
-        return cls(CellResiduals.of(residuals, sites, cells), cells.side, sites.extent)
 
     @cached_property
     def ladder(self) -> Ladder:

@@ -143,8 +143,8 @@ def cell_index(grid: Mapping[str, Any]) -> pd.Index:
     return pd.MultiIndex(levels, spread, names=list(grid), verify_integrity=False)
 
 
-def cells(raster: Raster) -> tuple[pd.DataFrame, dict[str, Array]]:
-    """Load the layers as a frame with one row for each cell, and return the grid."""
+def columns_of(raster: Raster) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Load the layers as columns with one value for each cell, and return the grid."""
     layers = raster.layers.compute()
     sizes = {dim: layers.sizes[dim] for dim in dimensions(layers)}
     grid = {dim: layers[dim].to_numpy() for dim in sizes}
@@ -156,6 +156,12 @@ def cells(raster: Raster) -> tuple[pd.DataFrame, dict[str, Array]]:
             values = np.where(gaps, 0, values).astype(np.int64)
             values = pd.arrays.IntegerArray(values, gaps) if gaps.any() else values
         columns[name] = values
+    return columns, grid
+
+
+def cells(raster: Raster) -> tuple[pd.DataFrame, dict[str, Array]]:
+    """Return the same as a frame, whose rows are labelled by their coordinates."""
+    columns, grid = columns_of(raster)
     return pd.DataFrame(columns, cell_index(grid), copy=False), grid
 
 

@@ -32,17 +32,22 @@ class Reading(NamedTuple):
     crs: Any
 
 
-def read_table(
-    formula: str,
-    data: Any,
-    namespace: Mapping[str, Any],
-    coords: Any,
-    lonlat: bool | None,
-    subset: Any,
-    missing: str,
-    options: dict[str, Any],
-) -> Reading:
+class Request(NamedTuple):
+    """The arguments of ``from_formula``; ``namespace`` has the caller's names."""
+
+    formula: str
+    data: Any
+    namespace: Mapping[str, Any]
+    coords: Any
+    lonlat: bool | None
+    subset: Any
+    missing: str
+    options: dict[str, Any]
+
+
+def read_table(request: Request) -> Reading:
     """Evaluate the formula, coordinates and per-row options on the complete rows."""
+    formula, data, namespace, coords, lonlat, subset, missing, options = request
     sources: dict[str, Any] = {"coords": coordinate_names(coords)}
     named = [*mentioned(formula), *(sources["coords"] or ()), *options.values()]
     along = [options.get(name) for name in ("time", "replicates")]

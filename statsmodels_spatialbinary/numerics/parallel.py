@@ -27,6 +27,7 @@ class _Run:
     bar: Any
     threads: ThreadPoolExecutor | None
     processes: joblib.Parallel | None
+    asked: tuple[int | None, bool | None]
 
 
 _RUN: ContextVar[_Run | None] = ContextVar("run", default=None)
@@ -40,16 +41,18 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _progress_bar(progress: bool | None) -> Any:
+def progress_bar(progress: bool | None, unit: str = "tasks", **labels: Any) -> Any:
+    """Return a bar; by default it shows in terminals and notebooks, after a while."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # notebooks without widgets get plain text
         from tqdm.auto import tqdm
 
     return tqdm(
-        unit=" tasks",
+        unit=f" {unit}",
         leave=False,
         delay=0 if progress else _QUIET_SECONDS,
         disable=None if progress is None else not progress,
+        **labels,
     )
 
 
@@ -66,10 +69,11 @@ def running(n_jobs: int | None = None, progress: bool | None = None) -> Iterator
     if _RUN.get() is not None:
         yield
         return
+    asked = n_jobs, progress
     n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
     with ExitStack() as stack:
         stack.enter_context(_blas().limit(limits=1, user_api="blas"))
-        bar = stack.enter_context(_progress_bar(progress))
+        bar = stack.enter_context(progress_bar(progress))
         threads = processes = None
         backend, _ = joblib.parallel.get_active_backend(prefer="threads")
         if type(backend) is joblib.parallel.ThreadingBackend:
@@ -80,8 +84,15 @@ def running(n_jobs: int | None = None, progress: bool | None = None) -> Iterator
         elif not backend.supports_return_generator and n_jobs != 1:
             # joblib's multiprocessing backend, which would fork anew for each pass.
             processes = stack.enter_context(joblib.Parallel(n_jobs))
-        stack.callback(_RUN.reset, _RUN.set(_Run(n_jobs, bar, threads, processes)))
+        run = _Run(n_jobs, bar, threads, processes, asked)
+        stack.callback(_RUN.reset, _RUN.set(run))
         yield
+
+
+def requested() -> tuple[int | None, bool | None]:
+    """Return the ``n_jobs`` and ``progress`` that `running` was given."""
+    run = _RUN.get()
+    return (None, None) if run is None else run.asked
 
 
 def _in_worker(parent: int, func: Callable[..., T], args: tuple[Any, ...]) -> T:

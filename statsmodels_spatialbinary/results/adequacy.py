@@ -16,7 +16,7 @@ from ..diagnostics.residual_tests import (
 from .curvature import Curvature, curvature
 from .scales import compare_independence
 from .validating import left_out_transforms
-from .varying import default_errors, varying_effects
+from .varying import varying_effects
 
 LEVEL = 0.05  # a smaller p-value brings advice
 WHOLE_MODEL = "all"
@@ -50,7 +50,7 @@ class Checks:
     @classmethod
     def of(cls, fit: Fit) -> "Checks":
         """Run them all, with the default errors, whatever the fit's own are."""
-        errors, sample = default_errors(fit), fit.estimator.sample
+        errors, sample = fit.default_errors(), fit.estimator.sample
         values, counts = _residuals(fit)
         transforms = left_out_transforms(fit)
         means = (values * counts).sum(axis=0) / sample.mass

@@ -73,13 +73,16 @@ def window_sensitivity(
     fit: Fit, names: list[str], windows: Any, calibrate: bool | None
 ) -> pd.DataFrame:
     """Tabulate the standard errors over sizes of window."""
-    estimator, options = fit.estimator, fit.options
+    estimator, options = fit.tiled, fit.options
     sites, params, tables = estimator.sample.sites, fit.estimate.params, []
     options = options if calibrate is None else replace(options, calibrate=calibrate)
     with running():
-        equations = estimator.surrounded(fit.estimate)
+        errors = fit.default_errors() if options.calibrate else None
+        equations = (
+            errors.equations if errors else fit.estimator.surrounded(fit.estimate)
+        )
         scale, smoothing = estimator.scale(params), fit.estimate.smoothing
-        windowed = Windowed(equations, scale, options, smoothing)
+        windowed = Windowed(equations, scale, options, smoothing, errors)
         if windows is None:
             sizes = windowed.ladder()
         else:

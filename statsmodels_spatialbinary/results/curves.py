@@ -11,7 +11,7 @@ from .._checks import as_seed, whole
 from .._typing import Array
 from ..base.fit import Fit
 from ..base.mapping import sampled_by_response
-from ..diagnostics.binned import MOST_PAIRS, BinnedPairs
+from ..diagnostics.binned import MOST_PAIRS, BinnedPairs, bin_edges
 from ..diagnostics.curves import (
     BinaryCovariance,
     Curves,
@@ -26,6 +26,8 @@ from ..latent.model import LatentModel
 from ..latent.residuals import outcome_weights
 from ..latent.timed import in_space
 from ..numerics.parallel import running
+from ..streaming.stream import stream_of
+from ..streaming.subsample import for_pairs
 
 
 def _fitted_association(fit: Fit, pairs: BinnedPairs) -> tuple[BinaryCovariance, Array]:
@@ -45,18 +47,22 @@ def _fitted_association(fit: Fit, pairs: BinnedPairs) -> tuple[BinaryCovariance,
 
 def _curves(
     fit: Fit, max_dist: float | None, bins: Any, directions: Any, nsim: int
-) -> Curves:
-    estimator = fit.estimator
-    sample = estimator.sample
+) -> tuple[Fit, Curves]:
+    """Bin a sample of pairs. The fit that is returned holds their rows in memory."""
     most = MOST_PAIRS if whole(nsim, "nsim", 0) == 0 else MOST_PAIRS // 2
-    reach = 1.25 * fit.estimator.reach(fit.estimate, 0.05)
+    reach = 1.25 * fit.tiled.reach(fit.estimate, 0.05)
+    if fit.spec.streamed:
+        stream, basis = stream_of(fit.spec), fit.tiled.sample.basis
+        bins = bin_edges(stream.geometry.patch(2), max_dist, bins, reach)
+        fit = fit.on(stream.gather(for_pairs(stream, bins[-1], most), basis))
+    estimator, sample = fit.estimator, fit.estimator.sample
     weights = sample.unequal_weights
     pairs = BinnedPairs.of(
         sample.sites, max_dist, bins, directions, sample.trials, reach, most, weights
     )
     dispersion = estimator.dispersion(fit.estimate.dep_params)
     curves = Curves(pairs, estimator.margin, estimator.eta(fit.estimate), dispersion)
-    return curves if weights is None else replace(curves, weights=(weights, weights))
+    return fit, curves if weights is None else replace(curves, weights=(weights,) * 2)
 
 
 def _as_sampled(fit: Fit, curves: Curves) -> tuple[LatentModel, Curves]:
@@ -108,7 +114,8 @@ def correlogram(
     fit: Fit, max_dist: float | None, bins: Any, nsim: int, rng: Any
 ) -> pd.DataFrame:
     """Return the correlogram on the latent scale."""
-    curves, sample = _curves(fit, max_dist, bins, None, nsim), fit.estimator.sample
+    fit, curves = _curves(fit, max_dist, bins, None, nsim)
+    sample = fit.estimator.sample
     covariance, fitted = _fitted_association(fit, curves.pairs)
     if covariance is not latent_covariance:
         fitted = curves.correlation(curves.implied(covariance, fitted))
@@ -130,7 +137,7 @@ def lorelogram(
         raise ValueError(
             "lorelogram needs binary responses. Use correlogram or variogram."
         )
-    curves = _curves(fit, max_dist, bins, None, nsim)
+    fit, curves = _curves(fit, max_dist, bins, None, nsim)
     fitted = curves.log_cross_ratio(
         curves.implied(*_fitted_association(fit, curves.pairs))
     )
@@ -150,7 +157,7 @@ def variogram(
     fit: Fit, max_dist: float | None, bins: Any, directions: Any, nsim: int, rng: Any
 ) -> pd.DataFrame:
     """Return the semivariogram of the Pearson residuals."""
-    curves = _curves(fit, max_dist, bins, directions, nsim)
+    fit, curves = _curves(fit, max_dist, bins, directions, nsim)
     fitted = curves.implied_variogram(*_fitted_association(fit, curves.pairs))
     return by_direction(
         _tabulate(fit, curves, "semivariance", Curves.variogram, fitted, nsim, rng)

@@ -1,6 +1,8 @@
 """Average effects of variables on the marginal mean, by the delta method."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,12 @@ from scipy import special, stats
 from .._checks import DataWarning, several, warn
 from .._typing import Array
 from ..base.fit import Fit
+from ..inputs.frames import plain
+from ..inputs.newdata import Source
+from ..inputs.recipe import Recipe
+from ..latent.margins import Margin
+from ..numerics.parallel import add_up
+from ..streaming.stream import stream_of
 from .variables import Variables
 
 # In standard deviations: truncation and rounding errors are both far below 1e-4.
@@ -29,13 +37,102 @@ class _Value(NamedTuple):
     gradient: Array
 
 
+class _Change(NamedTuple):
+    """
+    What is done to a variable in every row.
+
+    It is ``"set"`` to the ``value``, or ``"moved"`` by it, or its ``"slope"`` is taken
+    with a step of that many standard deviations, ``spread``, within its ``span``. Rows
+    where it is missing or above ``most`` count only if it is set.
+    """
+
+    name: str
+    kind: str
+    value: Any
+    span: tuple[float, float] = (0.0, 0.0)
+    spread: float = 0.0
+    most: float = np.inf
+
+
+class _Sums(NamedTuple):
+    """Weighted sums over rows, and the counts of those left out and of those moved."""
+
+    weight: float
+    value: float
+    gradient: Array
+    left_out: int = 0
+    moved: int = 0
+
+
+class _Rows(NamedTuple):
+    """Some rows, and what turns them into regressors; the last is the offset."""
+
+    frame: pd.DataFrame
+    weights: Array
+    design: Callable[[pd.DataFrame, str, Any], Array]
+    margin: Margin
+    beta: Array
+
+    def _total(self, design: Array, weights: Array) -> _Value:
+        eta = design @ self.beta
+        if not self.margin.possible(eta).all():
+            raise _Undefined("changing it gives some rows an impossible mean")
+        slopes = weights * self.margin.mean_slope(eta)
+        return _Value(float(weights @ self.margin.mean(eta)), slopes @ design[:, :-1])
+
+    def sums(self, change: _Change) -> _Sums:
+        """Sum the means after a change, or their slopes."""
+        name, kind, value, (least, greatest), spread, most = change
+        design = partial(self.design, self.frame, name)
+        if kind == "set":
+            return _Sums(self.weights.sum(), *self._total(design(value), self.weights))
+        x = self.frame[name].to_numpy(float)
+        counted = x <= most
+        weights = self.weights * counted
+        if kind == "moved":
+            total = self._total(design(np.where(counted, x + value, x)), weights)
+            return _Sums(weights.sum(), *total, int(np.sum(x > most)))
+        # Steps shrink near zero, for logarithms, and stay within a spline's knots.
+        size = value * np.clip(10 * np.abs(x), 1e-4 * spread, spread)
+        high = np.minimum(x + size, np.maximum(x, greatest))
+        low = np.maximum(x - size, np.minimum(x, least))
+        above, below = design(high), design(low)
+        each = np.where(counted, weights / (high - low), 0)
+        total = _difference(self._total(above, each), self._total(below, each))
+        return _Sums(weights.sum(), *total, 0, int(not np.array_equal(above, below)))
+
+
+def _tile_design(recipe: Recipe, frame: pd.DataFrame, name: str, value: Any) -> Array:
+    frame, offset = frame.assign(**{name: value}), recipe.sources.get("offset")
+    last = np.zeros(len(frame)) if offset is None else frame[offset].to_numpy(float)
+    return np.column_stack([recipe.exog(frame), last])
+
+
+def _tile_sums(
+    source: Source,
+    beta: Array,
+    at: dict[str, Any],
+    changes: list[_Change],
+    frame: pd.DataFrame,
+) -> list[_Sums]:
+    assert source.recipe is not None
+    recipe, name = replace(source.recipe), source.recipe.sources.get("weights")
+    weights = np.ones(len(frame)) if name is None else frame[name].to_numpy(float)
+    frame = frame.assign(**{k: plain(x) for k, x in frame.items()} | at)
+    rows = _Rows(frame, weights, partial(_tile_design, recipe), source.margin, beta)
+    return [rows.sums(change) for change in changes]
+
+
 class _Averages:
-    """Weighted means of the response over the rows, with one variable changed."""
+    """
+    Weighted means of the response over the rows, with one variable changed.
+
+    The changes are tried on the rows in memory, and then summed over any tiles.
+    """
 
     def __init__(self, fit: Fit, scale: str, at: Mapping[str, Any]) -> None:
         self.variables = variables = Variables(fit)
-        self.margin, self.scale = fit.spec.margin, scale
-        self.beta = np.append(fit.beta, 1.0)  # the last column is the offset
+        self.fit, self.scale, self.at = fit, scale, at
         if not isinstance(at, Mapping) or not all(
             np.ndim(value) == 0 and pd.notna(value) for value in at.values()
         ):
@@ -53,20 +150,16 @@ class _Averages:
                 "or depends on all rows at once. Use values like those of the data, "
                 "and center() or standardize() for x - x.mean()."
             )
+        beta = np.append(fit.beta, 1.0)
+        rows = _Rows(self.frame, variables.weights, self._design, fit.spec.margin, beta)
+        self.beta, self._sums = beta, cache(rows.sums)
 
-    def _design(self, name: str, value: Any) -> Array:
-        return self.variables.design(self.variables.changed(self.frame, {name: value}))
+    def _design(self, frame: pd.DataFrame, name: str, value: Any) -> Array:
+        return self.variables.design(self.variables.changed(frame, {name: value}))
 
-    def _total(self, design: Array, weights: Array) -> _Value:
-        eta = design @ self.beta
-        if not self.margin.possible(eta).all():
-            raise _Undefined("changing it gives some rows an impossible mean")
-        slopes = weights * self.margin.mean_slope(eta)
-        return _Value(float(weights @ self.margin.mean(eta)), slopes @ design[:, :-1])
-
-    def _scaled_mean(self, name: str, value: Any, weights: Array) -> _Value:
+    def _scaled(self, sums: _Sums) -> _Value:
         """Return the mean, or for a ratio its logarithm or logit."""
-        mean, gradient = self._total(self._design(name, value), weights / weights.sum())
+        mean, gradient = sums.value / sums.weight, sums.gradient / sums.weight
         if self.scale == "response":
             return _Value(mean, gradient)
         if not mean > 0:
@@ -75,27 +168,22 @@ class _Averages:
             return _Value(np.log(mean), gradient / mean)
         return _Value(special.logit(mean), gradient / (mean * (1 - mean)))
 
-    def _slope(self, name: str, x: Array, weights: Array, step: float) -> _Value:
-        seen = self.variables.frame[name]
-        # Steps shrink near zero, for logarithms, and stay within a spline's knots.
-        size = step * np.clip(10 * np.abs(x), 1e-4 * seen.std(), seen.std())
-        high = np.minimum(x + size, np.maximum(x, seen.max()))
-        low = np.maximum(x - size, np.minimum(x, seen.min()))
-        above, below = self._design(name, high), self._design(name, low)
-        if np.array_equal(above, below):
-            raise _Undefined(f"its terms are flat or steps. Write C({name}) for levels")
-        weights = np.where(weights > 0, weights / weights.sum() / (high - low), 0)
-        return _difference(self._total(above, weights), self._total(below, weights))
+    def _tried(self, *changes: _Change) -> tuple[_Change, ...]:
+        """Return changes that have a mean in the rows in memory."""
+        for change in changes:
+            self._scaled(self._sums(change))
+        return changes
 
-    def _of_number(self, name: str) -> _Value:
+    def _of_number(self, name: str) -> tuple[_Change, ...]:
         seen = self.variables.frame[name]
         if seen.dtype.kind not in "iuf" or seen.nunique() < 2:
             raise _Undefined("it is neither a factor nor a number that varies")
-        x = self.frame[name].to_numpy(float)
-        weights = self.variables.weights * ~np.isnan(x)
         if self.scale != "response":
-            return self._per_unit(name, x, weights)
-        slope, finer = (self._slope(name, x, weights, h) for h in (_STEP, _STEP / 4))
+            return self._per_unit(name, seen.max())
+        change = _Change(name, "slope", _STEP, (seen.min(), seen.max()), seen.std())
+        slope, finer = self._sums(change), self._sums(change._replace(value=_STEP / 4))
+        if not (slope.moved and finer.moved):
+            raise _Undefined(f"its terms are flat or steps. Write C({name}) for levels")
         gap = np.abs(slope.gradient - finer.gradient) @ np.abs(self.beta[:-1])
         if gap > _UNSTABLE * np.abs(slope.gradient) @ np.abs(self.beta[:-1]):
             raise _Undefined(
@@ -108,29 +196,44 @@ class _Averages:
                 "plot_effect shows the whole curve.",
                 DataWarning,
             )
-        return slope
+        return (change,)
 
-    def _per_unit(self, name: str, x: Array, weights: Array) -> _Value:
+    def _per_unit(self, name: str, greatest: float) -> tuple[_Change, ...]:
         try:
-            after = self._scaled_mean(name, x + 1, weights)
+            return self._tried(*(_Change(name, "moved", by) for by in (1, 0)))
         except (ValueError, _Undefined):  # a spline ends where its data do
-            inside = x + 1 <= self.variables.frame[name].max()
-            if not inside.any():
+            if not np.any(self.frame[name] <= greatest - 1):
                 raise _Undefined(
                     "one unit leads beyond the range of its terms. Give it smaller "
                     "units, such as percent"
                 ) from None
-            weights = weights * inside
-            after = self._scaled_mean(name, np.where(inside, x + 1, x), weights)
-            warn(
-                f"The ratio for {name!r} leaves out {np.sum(~inside):,} rows in which "
-                "one more unit leads beyond the range of its terms.",
-                DataWarning,
-            )
-        return _difference(after, self._scaled_mean(name, x, weights))
+        inside = (_Change(name, "moved", by, most=greatest - 1) for by in (1, 0))
+        return self._tried(*inside)
 
-    def of(self, name: str) -> Iterator[tuple[str, _Value]]:
-        """Yield a variable's labelled effects."""
+    def values(self, effects: list[tuple[_Change, ...]]) -> list[_Value]:
+        """Return each effect: one change's mean, less that of any second."""
+        changes, spec = [*{x: None for some in effects for x in some}], self.fit.spec
+        sums = [*map(self._sums, changes)]
+        if spec.streamed and changes:
+            source = Source(spec.inputs, stream_of(spec).reader.recipe, spec.margin)
+            job = partial(_tile_sums, source, self.beta, dict(self.at), changes)
+            try:
+                tiles = stream_of(spec).over_frames(job, "effects")
+            except _Undefined as reason:
+                raise ValueError(f"An effect is undefined, as {reason}.") from None
+            sums = [_Sums(*add_up(parts)) for parts in zip(*tiles)]
+        for change, found in zip(changes, sums):
+            if found.left_out and change.value:
+                warn(
+                    f"The ratio for {change.name!r} leaves out {found.left_out:,} rows "
+                    "in which one more unit leads beyond the range of its terms.",
+                    DataWarning,
+                )
+        means = dict(zip(changes, map(self._scaled, sums)))
+        return [reduce(_difference, map(means.__getitem__, some)) for some in effects]
+
+    def of(self, name: str) -> Iterator[tuple[str, tuple[_Change, ...]]]:
+        """Yield the labels of a variable's effects, and the changes that give them."""
         variables = self.variables
         if variables.is_pooled(name):
             raise _Undefined(
@@ -148,12 +251,10 @@ class _Averages:
                     "alone. If they are levels of one factor, make them one column.",
                     DataWarning,
                 )
-        reference, *others = (
-            self._scaled_mean(name, value, variables.weights)
-            for value in levels.values()
-        )
+        changes = (_Change(name, "set", value) for value in levels.values())
+        reference, *others = self._tried(*changes)
         for label, other in zip(list(levels)[1:], others):
-            yield label, _difference(other, reference)
+            yield label, (other, reference)
 
 
 def _difference(first: _Value, second: _Value) -> _Value:
@@ -177,13 +278,16 @@ def average_effects(
     names = [variables] if isinstance(variables, str) else variables
     names = several(names, "variables")
     averages.variables.check(*names)
-    found: dict[str, _Value] = {}
+    planned: dict[str, tuple[_Change, ...]] = {}
     for name in names:
         try:
-            found.update(averages.of(name))
+            planned.update(averages.of(name))
         except _Undefined as reason:
             warn(f"The effect of {name!r} is set to NaN, as {reason}.", DataWarning)
-            found[name] = _Value(np.nan, np.zeros(p))
+            planned[name] = ()
+    defined = {label: changes for label, changes in planned.items() if changes}
+    found = dict.fromkeys(planned, _Value(np.nan, np.zeros(p)))
+    found.update(zip(defined, averages.values([*defined.values()])))
 
     value = np.array([effect.value for effect in found.values()])
     slopes = np.array([effect.gradient for effect in found.values()]).reshape(-1, p)

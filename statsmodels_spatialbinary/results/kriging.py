@@ -1,7 +1,8 @@
 """Maps from a fit: predictions with their uncertainty, and joint draws."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -14,11 +15,10 @@ from .._typing import Array
 from ..base.fit import Fit
 from ..latent.model import LatentModel
 from ..numerics.linalg import equilibrated_eigh
-from ..numerics.parallel import run_tasks, slices
 from ..prediction.alternatives import alternatives
+from ..prediction.conditioning import Conditioned, Doubts, Wanted
 from ..prediction.draws import Sampler
-from ..prediction.kriging import Kriged, Places, Posterior, expected_response
-from ..prediction.laws import Laws
+from ..prediction.kriging import Kriged, Places, expected_response
 from ..prediction.leaving_out import left_out
 from ..prediction.scales import as_correlation
 from ..prediction.trend import Trend
@@ -29,24 +29,16 @@ KINDS = ("mean", "response")
 _LEAST_NUGGET = 0.01  # below this, most local means of binary data are 0 or 1
 
 
-@dataclass
-class _Solved:
-    """What is solved once for a fit. It must not refer to the fit, which is its key."""
-
-    neighbors: int | None
-    posterior: Posterior
-    uncertainty: Uncertainty | None = None
-    roots: tuple[Array, Array] | None = None
+# What is solved once for a fit. It must not refer to the fit, which is its key.
+_SOLVED: WeakKeyDictionary[Fit, Conditioned] = WeakKeyDictionary()
 
 
-_SOLVED: WeakKeyDictionary[Fit, _Solved] = WeakKeyDictionary()
-
-
-def _solved(fit: Fit, neighbors: int | None) -> _Solved:
+def _solved(fit: Fit, neighbors: int | None) -> Conditioned:
     neighbors = None if neighbors is None else whole(neighbors, "neighbors")
     if fit not in _SOLVED or _SOLVED[fit].neighbors != neighbors:
-        posterior = Posterior.of(fit.mapped, fit.estimator.sample.y, neighbors)
-        _SOLVED[fit] = _Solved(neighbors, posterior)
+        sample = fit.estimator.sample
+        observed = fit.mapped, sample.y, sample.design
+        _SOLVED[fit] = Conditioned(*observed, trend_of(fit), neighbors)
     return _SOLVED[fit]
 
 
@@ -71,7 +63,7 @@ def _root(fit: Fit, matrix: Array) -> Array:
     return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
 
-def _trend(fit: Fit) -> Trend:
+def trend_of(fit: Fit) -> Trend:
     """Return the map's coefficients, in the sample's basis."""
     trend = fit.trend(1 - fit.latent.nugget)
     return trend._replace(change=fit.estimator.sample.internal(trend.change))
@@ -91,18 +83,19 @@ def _likely_models(fit: Fit) -> list[LatentModel]:
     ]
 
 
+def doubts_of(fit: Fit) -> Doubts:
+    """Return how far the fit's dependence and coefficients may be wrong."""
+    table, own = _root(fit, _table_covariance(fit)), fit.map_model
+    roots = table, table[:, :0] if own is None else _root(fit, own.cov)
+    return Doubts(_likely_models(fit), roots)
+
+
 def forecast(
     fit: Fit, targets: Targets, places: Places, neighbors: int | None
 ) -> tuple[Uncertainty, Forecast]:
     """Return the laws of the rows' local means, and what they were made from."""
-    solved, sample = _solved(fit, neighbors), fit.estimator.sample
-    if solved.uncertainty is None or solved.roots is None:
-        table, own = _root(fit, _table_covariance(fit)), fit.map_model
-        solved.roots = table, table[:, :0] if own is None else _root(fit, own.cov)
-        rest = sample.y, _likely_models(fit), sample.design, _trend(fit)
-        solved.uncertainty = Uncertainty(solved.posterior, *rest)
-    design, uncertainty = targets.exog @ sample.basis, solved.uncertainty
-    return uncertainty, uncertainty.forecast(places, targets.eta, design, solved.roots)
+    design, doubts = targets.exog @ fit.estimator.sample.basis, partial(doubts_of, fit)
+    return _solved(fit, neighbors).forecast(places, targets.eta, design, doubts)
 
 
 def warn_without_nugget(fit: Fit) -> None:
@@ -138,41 +131,19 @@ def checked_thresholds(fit: Fit, exceed: Any) -> dict[str, float]:
     return {f"exceed_{float(x):.12g}": float(x) for x in values}
 
 
-def _summaries(laws: Laws, level: float | None, thresholds: list[float]) -> Array:
-    found = [laws.exceedance(thresholds)] if thresholds else []
-    if level is not None:
-        limits = laws.quantiles(np.array([1 - level, 1 + level]) / 2)
-        found = [laws.deviation(), limits, *found]
-    return np.column_stack(found)
-
-
 def krige(
-    fit: Fit,
-    targets: Targets,
-    neighbors: int | None,
-    level: float | None = None,
-    thresholds: dict[str, float] | None = None,
+    fit: Fit, targets: Targets, neighbors: int | None, wanted: Wanted | None = None
 ) -> pd.DataFrame:
     """Predict new rows, with NaN for those that are incomplete."""
-    eta, thresholds = targets.eta, thresholds or {}
-    names = ["mean", "latent_mean", "latent_se"]
-    names += [*(["se", "lower", "upper"] if level else []), *thresholds]
-    if not len(eta):
-        return targets.frame(np.zeros((0, len(names))), names)
-    places, posterior, more = place(fit, targets), _solved(fit, neighbors).posterior, []
-    if level or thresholds:
+    wanted = wanted or Wanted()
+    if not len(targets.eta):
+        return targets.frame(np.zeros((0, len(wanted.names))), wanted.names)
+    places, solved = place(fit, targets), _solved(fit, neighbors)
+    if wanted.uncertain:
         warn_without_nugget(fit)
-        kriged, eta, laws, _ = forecast(fit, targets, places, neighbors)[1]
-        wanted = level, [*thresholds.values()]
-        tasks = [(laws.take(rows), *wanted) for rows in slices(len(eta), 2**13)]
-        more = [np.concatenate(run_tasks(_summaries, tasks, "intervals"))]
-    else:
-        kriged = posterior.krige(places, posterior.tiles(places.points))
-        design = targets.exog @ fit.estimator.sample.basis
-        eta = _trend(fit).at(eta, design, kriged.variance)[0]
-    expected = expected_response(fit.latent, eta, kriged, posterior.noise)
-    surface = fit.latent.centre(eta) + kriged.mean, np.sqrt(kriged.variance)
-    return targets.frame(np.column_stack([expected, *surface, *more]), names)
+    design, doubts = targets.exog @ fit.estimator.sample.basis, partial(doubts_of, fit)
+    columns = solved.columns(places, targets.eta, design, wanted, doubts)
+    return targets.frame(columns, wanted.names)
 
 
 def leave_out(fit: Fit, neighbors: int | None) -> tuple[Kriged, Array, float]:
@@ -181,7 +152,7 @@ def leave_out(fit: Fit, neighbors: int | None) -> tuple[Kriged, Array, float]:
     node = posterior.nodes.of_observation[sample.unit]
     mean, variance = (x[node] for x in left_out(posterior))
     eta, design = fit.latent.eta[sample.unit], sample.design[sample.unit]
-    eta = _trend(fit).at(eta, design, variance)[0]
+    eta = trend_of(fit).at(eta, design, variance)[0]
     return Kriged(mean, variance, 0 * mean, 0 * mean), eta, posterior.noise
 
 

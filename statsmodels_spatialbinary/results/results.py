@@ -1,7 +1,8 @@
 """What all results share: one covariance, and every method resting on it."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from .._typing import Array
 from ..base import files, storage
 from ..base.fit import Fit
 from ..base.model import SpatialModel, without_data
+from ..inputs.lazy import NotStreamedError, not_streamed
 from ..inputs.newdata import read_new
+from ..inputs.raster import is_xarray
 from ..latent.correlation import Correlation, with_values
-from ..latent.timed import in_space
 from ..numerics.parallel import running
+from ..prediction.conditioning import Wanted
 from . import (
     checking,
     curves,
@@ -29,6 +32,7 @@ from . import (
     reporting,
     scales,
     smooths,
+    streamed,
     testing,
     validating,
     varying,
@@ -43,6 +47,8 @@ from .margeff import MarginalEffects
 from .summary import Summary, Summary2, estimates_table
 from .targets import read_targets
 
+R = TypeVar("R", bound="SpatialResults")
+
 
 class SpatialResultsWrapper(LikelihoodResultsWrapper):
     """Labels the arrays of a results object with pandas."""
@@ -52,6 +58,13 @@ class SpatialResultsWrapper(LikelihoodResultsWrapper):
         **dict.fromkeys(["resid_deviance", "resid_working", "resid_anscombe"], "rows"),
         "df_params": "columns",
     }
+
+    def __init__(self, results: "SpatialResults") -> None:
+        super().__init__(results)
+        if results._fit.spec.streamed:  # its rows are rasters, which have their labels
+            self._wrap_attrs = {
+                k: x for k, x in self._wrap_attrs.items() if x != "rows"
+            }
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """Return the covariance of ``params``, or of linear combinations of them."""
@@ -127,6 +140,24 @@ class SpatialResults(LikelihoodModelResults):
     def _labelled(cls, model: SpatialModel, fit: Fit) -> Any:
         return cls._wrapper(cls(model, fit))
 
+    def _loaded(self: R, reason: NotStreamedError | str) -> R:
+        """Return the results with all rows in memory. A raster may be loaded."""
+        fit = self._fit
+        if not fit.spec.streamed:
+            return self
+        if "loaded" not in self._cache:
+            reason = not_streamed(reason) if isinstance(reason, str) else reason
+            model = self.model._loaded(reason)
+            with running():
+                scales.complete(fit, with_map=True)
+            rest = replace(fit.estimate, tilt=None), fit.covariance, fit.options
+            self._cache["loaded"] = model._restored(*rest, fit.counts, wrap=False)
+        return self._cache["loaded"]
+
+    def _whole(self, method: str) -> Fit:
+        """Return the record for a ``method`` that needs all rows at once."""
+        return self._loaded(method)._fit
+
     def __reduce__(self) -> tuple[Any, ...]:
         with running():
             scales.complete(self._fit, with_map=True)
@@ -157,7 +188,7 @@ class SpatialResults(LikelihoodModelResults):
         of the same model are not affected.
         """
         with running():
-            scales.complete(self._fit, with_map=self._fit.subsample is not None)
+            scales.complete(self._fit, with_map=self._fit.spec.streamed)
         self.model, spec = without_data(self.model)
         self._fit, self._cache = self._fit.without_data(spec), {}
 
@@ -191,7 +222,13 @@ class SpatialResults(LikelihoodModelResults):
         seed = fit.options.seed if rng is None else rng
         options = fit.spec.cov_options(cov_type, window, calibrate, n_boot, seed)
         with running(n_jobs, progress):
-            return self._labelled(self.model, Fit.of(fit.spec, fit.estimate, options))
+            try:
+                other = Fit.of(fit.spec, fit.estimate, options, *fit.kept)
+            except NotStreamedError as error:
+                whole = self._loaded(error)._fit
+                covariance = Fit.of(whole.spec, whole.estimate, options).covariance
+                other = replace(fit, covariance=covariance, options=options)
+        return self._labelled(self.model, other)
 
     @property
     def dep_params(self) -> pd.Series:
@@ -265,6 +302,8 @@ class SpatialResults(LikelihoodModelResults):
     @property
     def fittedvalues(self) -> Array:
         """The marginal means."""
+        if self._fit.spec.streamed:
+            return streamed.by_cell(self._fit, "fitted")
         return self.model.predict(self.params)
 
     mu = fittedvalues
@@ -272,6 +311,8 @@ class SpatialResults(LikelihoodModelResults):
     @property
     def resid_response(self) -> Array:
         """The responses minus their marginal means."""
+        if self._fit.spec.streamed:
+            return streamed.by_cell(self._fit, "response")
         return -self.fittedvalues + self.model.endog
 
     resid = resid_response
@@ -279,12 +320,14 @@ class SpatialResults(LikelihoodModelResults):
     @property
     def resid_pearson(self) -> Array:
         """The residuals over their standard deviations, leaving out any ``scale``."""
+        if self._fit.spec.streamed:
+            return streamed.by_cell(self._fit, "pearson")
         return predicting.pearson_residuals(self._fit)
 
     @property
     def pearson_chi2(self) -> float:
         """The sum of the squared Pearson residuals."""
-        return float(np.sum(self.resid_pearson**2))
+        return float((self.resid_pearson**2).sum())
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -392,6 +435,8 @@ class SpatialResults(LikelihoodModelResults):
             With the index of ``exog``; an array if that is an array.
         """
         one_of(which, "which", ["mean", "linear"])
+        if streamed.predicts_lazily(self._fit, exog, transform):
+            return streamed.predict(self._fit, exog, offset, exposure, which, errors)
         new = read_new(self._fit.spec, exog, transform, offset, exposure, errors=errors)
         eta = new.eta(self.params, offset, exposure)
         values = eta if which == "linear" else new.source.margin.mean(eta)
@@ -424,7 +469,8 @@ class SpatialResults(LikelihoodModelResults):
         """
         linear = one_of(which, "which", ["mean", "linear"]) == "linear"
         self._fit.require_covariance()
-        new = read_new(self._fit.spec, exog, transform, offset, exposure)
+        fit = self._whole("get_prediction for all cells") if exog is None else self._fit
+        new = read_new(fit.spec, exog, transform, offset, exposure)
         eta = new.eta(self.params, offset, exposure)
         labels = new.index if row_labels is None else row_labels
         return predicting.with_errors(self._fit, new.exog, eta, labels, linear)
@@ -492,7 +538,8 @@ class SpatialResults(LikelihoodModelResults):
         -------
         DiscreteMargins
         """
-        return MarginalEffects(self, self._fit, (at, method, atexog, dummy, count))
+        loaded = self._loaded("get_margeff")
+        return MarginalEffects(loaded, loaded._fit, (at, method, atexog, dummy, count))
 
     @property
     def latent_corr(self) -> Correlation:
@@ -504,7 +551,7 @@ class SpatialResults(LikelihoodModelResults):
         whose free parameters `IBEE` and `NeighborGEE` refit by exact pairwise
         likelihood.
         """
-        return in_space(self._fit.latent.corr)
+        return self._fit.map_corr
 
     @property
     def latent_cluster(self) -> float:
@@ -547,7 +594,7 @@ class SpatialResults(LikelihoodModelResults):
             empty unless the p-value is below 0.05, or for "dependence" above it.
         """
         with running():
-            return Checks.of(self._fit).table()
+            return Checks.of(self._whole("check")).table()
 
     def latent_scales(self) -> pd.DataFrame:
         """
@@ -580,7 +627,7 @@ class SpatialResults(LikelihoodModelResults):
             holds the joint test's ``statistic``, ``df`` and ``pvalue``.
         """
         with running():
-            return scales.compare_independence(self._fit)
+            return scales.compare_independence(self._whole("compare_independence"))
 
     def varying_effects(self) -> pd.DataFrame:
         """
@@ -625,7 +672,9 @@ class SpatialResults(LikelihoodModelResults):
         level = kriging.checked_level(interval)
         self._fit.require_covariance()
         with running():
-            return varying.local_effects(self._fit, term, newdata, level)
+            return varying.local_effects(
+                self._whole("local_effects"), term, newdata, level
+            )
 
     def simulate(
         self, nsim: int = 1, rng: Any = None, *, n_jobs: int | None = None
@@ -648,7 +697,9 @@ class SpatialResults(LikelihoodModelResults):
             n x nsim responses; for a two-column response, counts of successes.
         """
         with running(n_jobs):
-            return mapping.simulate(self._fit, whole(nsim, "nsim"), as_seed(rng))
+            return mapping.simulate(
+                self._whole("simulate"), whole(nsim, "nsim"), as_seed(rng)
+            )
 
     def latent_modes(
         self,
@@ -686,7 +737,9 @@ class SpatialResults(LikelihoodModelResults):
         Series
         """
         with running(n_jobs, progress):
-            return mapping.latent_modes(self._fit, method, radius, ilcm_radius)
+            return mapping.latent_modes(
+                self._whole("latent_modes"), method, radius, ilcm_radius
+            )
 
     def smoothed_probability(
         self,
@@ -712,7 +765,9 @@ class SpatialResults(LikelihoodModelResults):
         Series
         """
         with running(n_jobs, progress):
-            return mapping.smoothed_probability(self._fit, method, radius, ilcm_radius)
+            return mapping.smoothed_probability(
+                self._whole("smoothed_probability"), method, radius, ilcm_radius
+            )
 
     def krige(
         self,
@@ -765,15 +820,26 @@ class SpatialResults(LikelihoodModelResults):
             ``mean``, the expectation of the local mean and of a new response, and
             ``latent_mean`` and ``latent_se`` of the surface Z of `latent_modes`. These
             take the parameters as known; the added columns allow for their errors. It
-            has the index of ``newdata``, with NaN for incomplete rows.
+            has the index of ``newdata``, with NaN for incomplete rows. For a raster
+            that was fitted tile by tile, the columns are the layers of a lazy Dataset.
         """
         fit, named = self._fit, (coords, offset, exposure, groups, time, replicates)
         level = None if interval is None else kriging.checked_level(interval)
-        thresholds = kriging.checked_thresholds(fit, exceed)
+        wanted = Wanted(level, kriging.checked_thresholds(fit, exceed))
+        if fit.spec.streamed:
+            names = "coords", "offset", "exposure", "groups", "time", "replicates"
+            options = dict(zip(names, named))
+            try:
+                with running(n_jobs, progress):
+                    return streamed.krige(
+                        fit, newdata, options, errors, neighbors, wanted
+                    )
+            except NotStreamedError as error:
+                fit = self._loaded(error)._fit
         new = read_new(fit.spec, newdata, True, *named, errors=errors, time=time)
         targets = read_targets(fit, new, *named)
         with running(n_jobs, progress):
-            return kriging.krige(fit, targets, neighbors, level, thresholds)
+            return kriging.krige(fit, targets, neighbors, wanted)
 
     def simulate_at(
         self,
@@ -818,7 +884,8 @@ class SpatialResults(LikelihoodModelResults):
         DataFrame
             Rows x nsim, with the index of ``newdata`` and NaN for incomplete rows.
         """
-        fit, named = self._fit, (coords, offset, exposure, groups, time, replicates)
+        fit = self._whole("simulate_at")
+        named = coords, offset, exposure, groups, time, replicates
         wanted = whole(nsim, "nsim"), one_of(kind, "kind", kriging.KINDS), as_seed(rng)
         new = read_new(fit.spec, newdata, True, *named, errors=errors, time=time)
         targets = read_targets(fit, new, *named)
@@ -886,7 +953,8 @@ class SpatialResults(LikelihoodModelResults):
             ``estimate``, ``se``, ``lower`` and ``upper``, by zone; NaN for a zone
             without rows, and for the mean of one without weight.
         """
-        fit, named = self._fit, (coords, offset, exposure, groups, time, replicates)
+        fit = self._whole("aggregate")
+        named = coords, offset, exposure, groups, time, replicates
         request = zones.Request(
             one_of(how, "how", ["mean", "sum"]),
             one_of(kind, "kind", kriging.KINDS),
@@ -917,7 +985,14 @@ class SpatialResults(LikelihoodModelResults):
         -------
         DataArray or Dataset
         """
-        return rasters.to_xarray(self._fit, values, like)
+        fit = self._fit
+        if fit.spec.streamed and is_xarray(values):
+            return values
+        if fit.spec.streamed and values is None and like is None:
+            return self.fittedvalues
+        if values is None or like is None:
+            fit = self._whole("to_xarray without like=")
+        return rasters.to_xarray(fit, values, like)
 
     def cross_validate(
         self,
@@ -963,11 +1038,12 @@ class SpatialResults(LikelihoodModelResults):
             out with a warning. ``attrs["n_scored"]`` is the number of rows scored.
         """
         one_of(method, "method", ["random", "blocks", "time", "loo"])
+        fit = self._whole("cross_validate")
         with running(n_jobs, progress):
             if method == "loo":
-                return validating.leave_one_out(self._fit, neighbors)
-            fold = folds_of(self._fit, folds, method, block_size, rng)
-            return validating.cross_validate(self._fit, fold, neighbors)
+                return validating.leave_one_out(fit, neighbors)
+            fold = folds_of(fit, folds, method, block_size, rng)
+            return validating.cross_validate(fit, fold, neighbors)
 
     def correlogram(
         self,
@@ -1078,7 +1154,7 @@ class SpatialResults(LikelihoodModelResults):
             a two-column response counts as its individuals. ``df`` is ``nobs`` less the
             number of coefficients, which overstates the ratio for few thinned sites.
         """
-        return checking.pearson_gof(self._fit, spacing)
+        return checking.pearson_gof(self._whole("pearson_gof"), spacing)
 
     def window_sensitivity(
         self, windows: Any = None, *, calibrate: bool | None = None
@@ -1099,8 +1175,10 @@ class SpatialResults(LikelihoodModelResults):
             A row for each ``window`` (its longest side) and ``parameter``, with
             ``bse``, ``relative_bse`` (over the absolute estimate) and ``df``.
         """
-        names = self.model.data.xnames
-        return checking.window_sensitivity(self._fit, names, windows, calibrate)
+        names, fit = self.model.data.xnames, self._fit
+        if not (fit.options.calibrate if calibrate is None else calibrate):
+            fit = self._whole("calibrate=False")
+        return checking.window_sensitivity(fit, names, windows, calibrate)
 
     def _plot_curve(self, name: str, ax: Any, options: dict[str, Any]) -> Any:
         table = getattr(self, name)(**{"nsim": plotting.ENVELOPE_DRAWS, **options})
@@ -1186,7 +1264,12 @@ class SpatialResults(LikelihoodModelResults):
         -------
         Figure
         """
-        return plotting.values_map(self._fit, values, ax, data)
+        if self._fit.spec.streamed and data is None and is_xarray(values):
+            values = values["mean"] if hasattr(values, "data_vars") else values
+            data = values.to_dataset(name="values")
+        own = data is None or (isinstance(values, str) and values != "fitted")
+        fit = self._whole("plot_map") if own else self._fit
+        return plotting.values_map(fit, values, ax, data)
 
     def plot_effect(
         self,
@@ -1265,7 +1348,7 @@ class SpatialResults(LikelihoodModelResults):
         """
         axes = plotting.panels(ax)
         with running():
-            checks = Checks.of(self._fit)
+            checks = Checks.of(self._whole("plot_diagnostics"))
             self.plot_correlogram(axes[4])
             return plotting.overview(checks, axes)
 
@@ -1296,7 +1379,9 @@ class SpatialResults(LikelihoodModelResults):
         Figure
         """
         risk = self.smoothed_probability() if risk is None else risk
-        return plotting.risk_map(self._fit, risk, outcome, sensitivity, ax)
+        return plotting.risk_map(
+            self._whole("plot_risk_map"), risk, outcome, sensitivity, ax
+        )
 
     def _report(
         self,
@@ -1365,6 +1450,8 @@ class SpatialResults(LikelihoodModelResults):
 
 
 def record_of(results: object) -> Fit | None:
-    """Return the record behind any of the package's results, wrapped or not."""
-    record = getattr(results, "_fit", None)
-    return record if isinstance(record, Fit) else None
+    """Return the record of any of the package's results, with all rows in memory."""
+    results = getattr(results, "_results", results)
+    if not isinstance(results, SpatialResults):
+        return None
+    return results._whole("A comparison of fits")

@@ -15,7 +15,7 @@ from ..inference.default import DefaultErrors
 from ..inference.influence import Influence
 from ..latent.correlation import with_values
 from ..latent.nested import parts_of
-from .varying import default_errors, varying_notes
+from .varying import varying_notes
 
 _DISAGREEMENT = 0.01  # a note that every fit is screened for should seldom be chance
 _SHOWN = 0.01  # of the total sill: smaller scales would only lengthen a summary
@@ -25,12 +25,12 @@ _SAME = 1e-6  # of a variance: two estimators that differ by less are one
 
 def latent_scales(fit: Fit) -> pd.DataFrame:
     """Return the scales found, with the share of each coefficient's variance."""
-    estimator, names = fit.estimator, [*fit.readable]
+    estimator, names = fit.tiled, [*fit.readable]
     scales = [one for one in estimator.scales(fit.estimate) if one.sill > 0]
-    errors = default_errors(fit)
+    errors = fit.default_errors()
     sums, geometry = errors.landscape.sums, errors.landscape.ladder.geometry
     influence = errors.influence.times(fit.readable_rows)
-    pull, loading = influence.pull, sums.load.sum() / estimator.sample.mass.sum()
+    pull, loading = influence.pull, sums.load.sum() / estimator.tiles.individuals
     caused, within = np.zeros((len(scales), len(names))), np.zeros(len(scales))
     for k, one in enumerate(scales):
         # An exponential of the same range has the same integral over the plane.
@@ -66,7 +66,7 @@ def _if_independent(fit: Fit, errors: DefaultErrors, pull: Array) -> Array:
 
 def compare_independence(fit: Fit, errors: DefaultErrors | None = None) -> pd.DataFrame:
     """Compare the coefficients with those of the fit that ignores dependence."""
-    errors = errors or default_errors(fit)
+    errors = errors or fit.default_errors()
     design, p = errors.residuals.design, errors.p
     alone = design * errors.residuals.load[:, None]
     alone = alone @ np.linalg.inv(errors.equations.invertible(design.T @ alone))
@@ -126,22 +126,21 @@ def _rests_on_ladder(fit: Fit) -> bool:
 def complete(fit: Fit, with_map: bool = False) -> None:
     """Fill in what the summary needs, and if asked the map's model, from the data."""
     estimate, engine = fit.estimate, fit.spec.engine
-    if with_map and (engine or fit.subsample):
-        _ = fit.map_model
     if engine is None:
         return
-    if not estimate.all_scales:
-        _ = fit.latent
+    if with_map or not estimate.all_scales:
+        _ = fit.map_model if estimate.all_scales else fit.map_corr
     if with_map:
         engine.as_sampled(estimate)  # so that a saved map keeps its rates of sampling
     wants_scales = _rests_on_ladder(fit) and estimate.error_scales is None
     if not wants_scales and fit.covariance.notes is not None:
         return
-    errors = default_errors(fit)
+    errors = fit.default_errors()
     if wants_scales:
         estimate.error_scales = errors.landscape.scales()
     if fit.covariance.notes is None:
-        notes = [] if estimate.method == "independence" else _disagreement(fit, errors)
+        compared = estimate.method != "independence" and not fit.spec.streamed
+        notes = _disagreement(fit, errors) if compared else []
         notes += varying_notes(errors, fit.spec.inputs, engine.sample.basis)
         fit.covariance.notes = notes
 

@@ -12,6 +12,7 @@ from .._typing import Array
 from ..base.fit import Fit
 from ..inputs.arrays import total_offset
 from ..inputs.syntax import read_by
+from ..streaming.stream import stream_of
 
 # Independent flags expected to meet this often fail to by chance only 5% of the time.
 _EXPECTED_MEETINGS = 3
@@ -28,12 +29,14 @@ class Variables:
     """
     The data behind a fit's linear predictor, to be changed and evaluated again.
 
-    Without a formula, each regressor is a variable. ``weights`` count individuals.
+    Without a formula, each regressor is a variable. ``weights`` count individuals. Of
+    a raster that is fitted tile by tile, these are the surveyed cells.
     """
 
     def __init__(self, fit: Fit) -> None:
-        self.spec, self.recipe = fit.spec, fit.spec.recipe
-        self.inputs = inputs = fit.spec.require_data()
+        self.spec = stream_of(fit.spec).survey if fit.spec.streamed else fit.spec
+        self.recipe, self.inputs = self.spec.recipe, self.spec.require_data()
+        inputs = self.inputs
         self.weights = np.ones(len(inputs.y))
         for counts in (inputs.trials, inputs.weights):
             self.weights = self.weights * (1 if counts is None else counts)

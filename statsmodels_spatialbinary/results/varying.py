@@ -33,11 +33,6 @@ def _slopes(inputs: Inputs) -> dict[str, int]:
     return {name: k for name, k in found.items() if varies[k]}
 
 
-def default_errors(fit: Fit) -> DefaultErrors:
-    """Return the sums over cells on which the default errors rest."""
-    return DefaultErrors(fit.estimator.surrounded(fit.estimate))
-
-
 def _table(errors: DefaultErrors, inputs: Inputs, basis: Array) -> pd.DataFrame:
     slopes, rows = _slopes(inputs), []
     for k in slopes.values():
@@ -49,8 +44,8 @@ def _table(errors: DefaultErrors, inputs: Inputs, basis: Array) -> pd.DataFrame:
 
 def varying_effects(fit: Fit, errors: DefaultErrors | None = None) -> pd.DataFrame:
     """Tabulate the field of each slope."""
-    errors = errors or default_errors(fit)
-    return _table(errors, fit.spec.inputs, fit.estimator.sample.basis)
+    errors = errors or fit.default_errors()
+    return _table(errors, fit.spec.inputs, fit.tiled.sample.basis)
 
 
 def varying_notes(errors: DefaultErrors, inputs: Inputs, basis: Array) -> list[str]:
@@ -106,7 +101,7 @@ def local_effects(fit: Fit, term: Any, newdata: Any, level: float) -> pd.DataFra
             f"term must name one of the slopes, {[*slopes]}; got {term!r}. For a map "
             "of the level, use krige."
         )
-    k, errors, sites = slopes[term], default_errors(fit), sample.sites
+    k, errors, sites = slopes[term], fit.default_errors(), sample.sites
     field = errors.cell_scores.field_of(sample.basis[k])
     if not field.visible.any():
         raise ValueError(

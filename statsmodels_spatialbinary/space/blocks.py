@@ -45,12 +45,12 @@ class Blocks:
             ]
         return stacks
 
-    def describe(self) -> str:
-        """Say in a few words what the blocks are."""
+    def describe(self, count: int | None = None) -> str:
+        """Say in a few words what the blocks are, of which there may be ``count``."""
         counts = self.counts
         if self.size is None:
             return f"{len(counts):,} of up to {counts.max():,} rows"
-        return f"{len(counts):,} of {describe_size(self.size)}"
+        return f"{count or len(counts):,} of {describe_size(self.size)}"
 
 
 def describe_size(size: Array) -> str:
@@ -64,7 +64,7 @@ def tiled(sites: Sites, block_size: Any) -> Blocks:
     return Blocks(label_rows(sites.tiles(size))[0], size)
 
 
-def _tile_cells(grid: Lattice, most: int, sites: Sites | None = None) -> Array:
+def tile_cells(grid: Lattice, most: int, sites: Sites | None = None) -> Array:
     """Return the shape of near-square tiles of at most ``most`` cells."""
     shape, spacing = np.array(grid.shape), grid.spacing.copy()
     pieces = np.ones(len(shape))
@@ -82,7 +82,7 @@ def grid_tiles(sites: Sites, most: int) -> Blocks | None:
     if sites.grid is None:
         return None
     grid, index = sites.grid
-    cells = _tile_cells(grid, most, sites)
+    cells = tile_cells(grid, most, sites)
     size = (cells * grid.spacing)[: sites.plane.shape[1]]
     blocks = Blocks(label_rows(index // cells)[0], size)
     return blocks if blocks.counts.mean() > _LEAST_FILLED * cells.prod() else None
@@ -103,7 +103,7 @@ def compact(sites: Sites, most: int) -> Blocks:
     """Return compact blocks of at most ``most`` observations."""
     lattice = sites.lattice
     if lattice is not None and sites.filled > _LEAST_FILLED and not sites.repeated:
-        return tiled(sites, _tile_cells(lattice, most) * lattice.spacing)
+        return tiled(sites, tile_cells(lattice, most) * lattice.spacing)
 
     points = np.ascontiguousarray(sites.snap(sites.hastened()).T)
     labels = np.empty(len(sites), dtype=np.intp)

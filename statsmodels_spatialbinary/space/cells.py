@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array
-from ..numerics.ragged import label_rows
+from ..numerics.ragged import label_rows, run_starts
 from .pairs import fixed_subset
 from .sites import Sites
 
@@ -49,6 +49,15 @@ class Cells:
         examples = np.empty(labels.max() + 1, dtype=np.intp)
         examples[labels] = np.arange(len(labels))
         return cls(labels, side, np.column_stack([place, keys])[examples])
+
+    @classmethod
+    def keyed(cls, sites: Sites, side: float) -> tuple[Array, "Cells"]:
+        """Return the cells of some of a raster, and keys that hold in all of it."""
+        assert sites.grid is not None
+        index = _index(sites, side) if side else sites.grid[1]
+        key = index @ (1 << 20 * np.arange(index.shape[1], dtype=np.int64))[::-1]
+        keys = np.unique(key[run_starts(key)])
+        return keys, cls(keys.searchsorted(key), side)
 
     def __len__(self) -> int:
         return int(self.labels.max()) + 1

@@ -11,7 +11,7 @@ from .._checks import positive, whole
 from .._limits import enforce
 from .._typing import Array
 from ..numerics.parallel import run_tasks, slices
-from ..numerics.ragged import expand
+from ..numerics.ragged import corners, expand
 from .pairs import LatticePairs, ListedPairs, Pairs, fixed_subset
 from .sites import Sites
 
@@ -151,7 +151,9 @@ def _lattice_pairs(
     if cause is not None:
         count = np.prod(1 - np.abs(lags) / shape, axis=1).sum() * len(sites)
         _refuse_excess("max_lattice_pairs", count, cause)
-    padded = shape + np.abs(lags).max(axis=0, initial=0)
+    least, most = corners(cell)  # a tile holds only a part of its lattice
+    cell = cell - least if least.any() else cell
+    padded = most - least + 1 + np.abs(lags).max(axis=0, initial=0)
     strides = np.append(np.cumprod(padded[:0:-1])[::-1], 1).astype(np.intp)
     anchors, steps = cell @ strides, lags @ strides
     occupant = np.full(anchors[-1] + steps.max(initial=0) + 1, -1)
@@ -242,13 +244,15 @@ def find_pairs(
     groups: Array | None = None,
     trials: Array | None = None,
     weights: Callable[[Array], Any] | None = None,
+    required: bool = True,
 ) -> Pairs:
     """
     Return the pairs that a settled rule selects.
 
     The rule pairs sites of one survey; each is also paired with its nearest in the
     others. All pairs within ``groups`` are added. An observation of several ``trials``
-    is paired with itself. ``weights`` is a function of distance.
+    is paired with itself. ``weights`` is a function of distance. Finding no pair is an
+    error if pairs are ``required``.
     """
     cause = rule.describe()
     plain = groups is None and trials is None
@@ -286,6 +290,8 @@ def find_pairs(
             several = np.flatnonzero(trials > 1)
             i, j = np.append(i, several), np.append(j, several)
         pairs = listed(sites, i, j)
+    if not len(pairs) and not required:
+        return pairs
     if not len(pairs):
         least = sites.tree.query(sites.tree.data, k=2)[0][:, 1].min()
         raise ValueError(
@@ -293,10 +299,13 @@ def find_pairs(
             "there are no pairs. Raise max_dist: it is in the units of the "
             "coordinates (km with lonlat=True)."
         )
-    return pairs if weights is None else _weighted(pairs, weights)
+    return weighted_pairs(pairs, weights)
 
 
-def _weighted(pairs: Pairs, weights: Callable[[Array], Any]) -> Pairs:
+def weighted_pairs(pairs: Pairs, weights: Callable[[Array], Any] | None) -> Pairs:
+    """Weight the pairs by a function of their distances, if there is one."""
+    if weights is None:
+        return pairs
     if not callable(weights):
         raise TypeError("pair_weights must be a function of an array of distances.")
     values = np.asarray(weights(pairs.distance.copy()), dtype=float)

@@ -87,6 +87,14 @@ class Pairs(ABC):
         """Return a fixed pseudo-random subset of about ``most`` pairs at most."""
 
     @abstractmethod
+    def starting_at(self, chosen: Array) -> "Pairs":
+        """Keep the pairs whose first observation is in a mask."""
+
+    @abstractmethod
+    def paired(self) -> Array:
+        """Return which observations are in any pair."""
+
+    @abstractmethod
     def with_weights(self, weight: Array) -> "Pairs":
         """Attach a weight to each of ``distance``, and drop pairs that get none."""
 
@@ -233,6 +241,12 @@ class ListedPairs(Pairs):
     def thinned(self, most: int) -> Pairs:
         return self if len(self) <= most else self.select(fixed_subset(len(self), most))
 
+    def starting_at(self, chosen: Array) -> Pairs:
+        return self.select(chosen[self.i])
+
+    def paired(self) -> Array:
+        return np.bincount(np.append(self.i, self.j), minlength=self.size) > 0
+
     def with_weights(self, weight: Array) -> "ListedPairs":
         return replace(self, weight=weight).select(weight > 0)
 
@@ -300,6 +314,19 @@ class LatticePairs(Pairs):
         return replace(
             self, anchors=self.anchors[fixed_subset(len(self.anchors), count)]
         )
+
+    def starting_at(self, chosen: Array) -> Pairs:
+        return replace(self, anchors=self.anchors[chosen[self.occupant[self.anchors]]])
+
+    def paired(self) -> Array:
+        present = self.occupant >= 0
+        anchored, met = np.zeros((2, len(present)), dtype=bool)
+        anchored[self.anchors] = True
+        for step in self.steps:
+            both = anchored[:-step] & present[step:]
+            met[:-step] |= both
+            met[step:] |= both
+        return np.bincount(self.occupant[met], minlength=self.size) > 0
 
     def with_weights(self, weight: Array) -> Pairs:
         keep = weight > 0

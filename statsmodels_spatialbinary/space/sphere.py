@@ -43,13 +43,17 @@ def embed(coords: Array, axes: Array) -> Array:
     return RADIUS * _unit_vectors(coords) @ axes.T
 
 
-def flatten(points: Array) -> Array:
-    """Project to an equidistant map, unless the sites span too much of the globe."""
+def equidistant(points: Array) -> Array:
+    """Project to the map that keeps distances from the centre."""
     across = np.hypot(points[:, 0], points[:, 1])
     angle = np.arctan2(across, points[:, 2])
-    if angle.max() > _WIDEST_MAP:
-        return points
     return points[:, :2] * (RADIUS * angle / np.maximum(across, 1e-300))[:, None]
+
+
+def flatten(points: Array) -> Array:
+    """Project to an equidistant map, unless the sites span too much of the globe."""
+    too_wide = points[:, 2].min() < RADIUS * np.cos(_WIDEST_MAP)
+    return points if too_wide else equidistant(points)
 
 
 def chord(arc: float) -> float:

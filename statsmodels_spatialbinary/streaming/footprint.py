@@ -8,38 +8,11 @@ import numpy as np
 
 from .._typing import Array
 from ..numerics.parallel import slices
-from ..space.cells import Cells
 from ..space.lattice import Lattice, detect
-from ..space.sites import Sites
-from .tiles import Window
+from .grid import Window
 
 _BAND_CELLS = 2**22  # unpacked at a time
-_CELL_PROBES = 600_000  # enough for the finest grid of coarse cells
-
-
-class Excerpt(Sites):
-    """Some cells of a lattice, whose scales are those of the whole."""
-
-    @cached_property
-    def spacing(self) -> float:
-        assert self.lattice is not None
-        return float(self.lattice.spacing.min())
-
-    @cached_property
-    def diameter(self) -> float:
-        assert self.lattice is not None
-        steps = np.maximum(np.array(self.lattice.shape) - 1, 1)
-        return float(np.linalg.norm(steps * self.lattice.spacing))
-
-    @cached_property
-    def dimension(self) -> int:
-        return 2
-
-
-def excerpt(lattice: Lattice, cell: Array) -> Excerpt:
-    """Return the sites of distinct cells, which are given in order."""
-    points, location = cell * lattice.spacing, np.arange(len(cell))
-    return Excerpt(points, points, location, lattice, cell, lattice.origin, None)
+_PROBES = 600_000  # enough for the finest grid of coarse cells
 
 
 def lattice_of(lines: list[Array]) -> Lattice:
@@ -137,7 +110,32 @@ class Footprint:
         """Invert `keys`."""
         return np.column_stack(np.divmod(keys, self.lattice.shape[1]))
 
-    def coarse_side(self) -> float:
-        """Return the side of the cells over which the default errors sum."""
-        ranks = np.arange(0, self.count, max(self.count // _CELL_PROBES, 1))
-        return Cells.of(excerpt(self.lattice, self.cells(self.ranked(ranks)))).side
+    def probes(self) -> Array:
+        """Return the keys of cells that are spread evenly; of all, if they are few."""
+        return self.ranked(np.arange(0, self.count, max(self.count // _PROBES, 1)))
+
+    def outline(self) -> Array:
+        """Return the keys of each line's first and last cell, and of the end lines."""
+        (height, width), keys = self.lattice.shape, []
+        for first, mask in self._masks():
+            lines = np.flatnonzero(mask.any(axis=1))
+            ends = mask.argmax(axis=1), width - 1 - mask[:, ::-1].argmax(axis=1)
+            keys += [first + lines * width + end[lines] for end in ends]
+        for line in (0, height - 1):
+            mask = self.mask((slice(line, line + 1), slice(0, width)))
+            keys.append(line * width + np.flatnonzero(mask))
+        return np.unique(np.concatenate(keys))
+
+    @cached_property
+    def _before_lines(self) -> Array:
+        counts = np.concatenate([mask.sum(axis=1) for _, mask in self._masks()])
+        return np.cumsum(counts) - counts
+
+    def skipped(self, window: Window) -> Array:
+        """Count, by line, the cells outside a window that precede its own there."""
+        down, across = window
+        inside = self.mask(window).sum(axis=1)
+        counts = self._before_lines[: down.stop].copy()
+        counts[down] += self.mask((down, slice(0, across.start))).sum(axis=1)
+        counts[down] -= np.cumsum(inside) - inside
+        return counts

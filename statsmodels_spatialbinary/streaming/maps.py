@@ -1,4 +1,4 @@
-"""Predictions as lazy rasters."""
+"""Predictions and residuals as lazy rasters."""
 
 import importlib
 import uuid
@@ -9,24 +9,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
 from ..base.fit import Fit
 from ..inputs.georeference import dimensions
+from ..inputs.lazy import refuse
 from ..inputs.newdata import NewData, Source, read_new
 from ..inputs.raster import Raster, as_dataset, decode
-from ..latent.model import LatentModel
-from ..prediction.kriging import Kriged, Places, Posterior, expected_response
-from ..prediction.trend import Trend
-from ..space.lattice import Lattice
-from .footprint import excerpt
-from .reading import frame_of
-from .stream import Rows, Stream
-from .tiles import Grid, Window, alone, cuts, joined, refuse, widened, windows
+from .grid import Grid, Window, cuts, joined, windows
+from .reading import Reader, frame_of
+from .scheduling import Job
+from .stream import stream_of
 
-HALO = 48  # cells: among complete ones, further responses are screened off
-_KRIGED_SIDE = 320  # the halo adds 70%, and a tile's posterior is under 0.5 GB
-KRIGED = ["mean", "latent_mean", "latent_se"]
+# For a window and the graph: a job, and the keys of any further tiles that it reads.
+Plan = Callable[[Window, dict[Any, Any]], list[Any]]
 
 
 class Predictor(NamedTuple):
@@ -38,55 +35,59 @@ class Predictor(NamedTuple):
     errors: str
 
     @classmethod
-    def of(cls, fit: Fit, offset: Any, errors: str) -> "Predictor":
-        """Take it from a fit."""
+    def of(
+        cls, fit: Fit, data: Any, offset: Any, errors: str
+    ) -> tuple["Predictor", Grid]:
+        """Return it with the layers that it needs; by default the fitted raster's."""
         if np.ndim(offset):
             refuse("An offset given as an array", "Give the name of a layer.")
-        spec = fit.spec
-        recipe = spec.recipe and replace(spec.recipe)
-        return cls(Source(spec.inputs, recipe, spec.margin), fit.beta, offset, errors)
-
-    def grid(self, data: Any) -> Grid:
-        """Return the layers of a raster that a prediction needs."""
-        recipe = self.source.recipe
+        spec, recipe = fit.spec, fit.spec.recipe
         assert recipe is not None
-        axes, dataset = recipe.sources["coords"], as_dataset(data)
-        wanted = [*recipe.columns, recipe.sources.get("offset"), self.offset]
-        raster = decode(dataset, wanted, axes, ())
+        if data is None:  # its unsurveyed cells may be of classes that were not fitted
+            data, errors = stream_of(spec).request.data, "coerce"
+        axes, own_offset = recipe.sources["coords"], recipe.sources.get("offset")
+        raster = decode(
+            as_dataset(data), [*recipe.columns, own_offset, offset], axes, ()
+        )
         own = set(axes) <= set(raster.layers.dims)
         grid = Grid.of(raster, axes if own else raster.place.axes or axes)
-        lacking = set(recipe.columns) - set(grid.raster.layers.variables)
-        if lacking:
+        layers = grid.raster.layers.variables
+        if lacking := set(recipe.columns) - set(layers):
             raise ValueError(f"The raster lacks {sorted(lacking)}, of the formula.")
-        return grid
+        source = Source(spec.inputs, replace(recipe), spec.margin)
+        predictor = cls(source, fit.beta, offset, errors)
+        # What is amiss in every cell is reported now, and not by each worker.
+        predictor.read(pd.DataFrame({name: np.zeros(0) for name in layers}))
+        absent = offset is None and own_offset not in layers
+        return predictor._replace(offset=0.0) if absent else predictor, grid
 
-    def read(self, tile: Raster) -> tuple[NewData, Array]:
+    def read(self, frame: pd.DataFrame) -> tuple[NewData, Array]:
         """Return a tile's cells, and their linear predictor."""
         # The design that a recipe caches could not be sent to another worker.
         recipe = self.source.recipe and replace(self.source.recipe)
-        source = replace(self.source, recipe=recipe)
-        new = read_new(source, frame_of(tile), errors=self.errors)
+        new = read_new(replace(self.source, recipe=recipe), frame, errors=self.errors)
         return new, new.eta(self.beta, self.offset, None)
 
     def predicted(self, linear: bool, tile: Raster) -> Array:
         """Return the marginal means of a tile, as one column."""
-        eta = self.read(tile)[1]
+        eta = self.read(frame_of(tile))[1]
         return (eta if linear else self.source.margin.mean(eta))[:, None]
 
 
-def _shaped(job: Callable[..., Array], window: Window, *tiles: Raster) -> Array:
-    return alone(job, *tiles).T.reshape(-1, *(x.stop - x.start for x in window))
+def _shaped(job: Job, window: Window, *tiles: Raster) -> Array:
+    return job.warning(*tiles).T.reshape(-1, *(x.stop - x.start for x in window))
 
 
-def _lazy(
-    grids: list[Grid], edges: list[Array], names: list[str], task: Callable[..., Any]
+def lazy_layers(
+    grids: list[Grid], edges: list[Array], names: list[str], plan: Plan
 ) -> Any:
-    """Return a Dataset like the first grid; ``task`` gives a job and what it reads."""
+    """Return a Dataset like the first grid, with the columns that the jobs give."""
     grid, name, graph = grids[0], f"map-{uuid.uuid4().hex}", dict[Any, Any]()
     for k, window in enumerate(windows(edges)):
-        job, *tiles = task(window, graph)
+        function, *tiles = plan(window, graph)
+        job = partial(_shaped, Job.of(function), window)
         key = name, 0, *divmod(k, len(edges[1]) - 1)
-        graph[key] = partial(_shaped, job, window), grid.loading(window, graph), *tiles
+        graph[key] = job, grid.loading(window, graph), *tiles
     chunks = (len(names),), *(tuple(np.diff(x).tolist()) for x in edges)
     array = importlib.import_module("dask.array").Array
     values = array(joined(name, graph, *grids), name, chunks, float)
@@ -107,101 +108,32 @@ def _lazy(
     return layers
 
 
-def predict(predictor: Predictor, grid: Grid, which: str) -> Any:
-    """Return the marginal mean or the linear predictor, as a lazy DataArray."""
-    job = partial(predictor.predicted, which == "linear")
+def _lazy_layer(grid: Grid, name: str, job: Callable[[Raster], Array]) -> Any:
     edges = [cuts(length) for length in grid.shape]
-    return _lazy([grid], edges, [which], lambda *_: [job])[which]
+    return lazy_layers([grid], edges, [name], lambda *_: [job])[name]
 
 
-class Kriger(NamedTuple):
-    """Kriges a tile from the observed cells in and around it."""
-
-    predictor: Predictor
-    corr: Any
-    trend: Trend
-    lattice: Lattice
-    axes: list[str]
-    neighbors: int | None
-
-    def kriged(
-        self, read: Callable[[Raster], Rows] | None, tile: Raster, seen: Any = None
-    ) -> Array:
-        """Return a tile's columns; ``read`` takes the observed cells from ``seen``."""
-        new, eta = self.predictor.read(tile)
-        found, known = np.full((len(eta), len(KRIGED)), np.nan), np.isfinite(eta)
-        if not known.any():
-            return found
-        eta, margin = eta[known], self.predictor.source.margin
-        if read is None:
-            nowhere = excerpt(self.lattice, np.zeros((0, 2), dtype=int))
-            model, zero = LatentModel(nowhere, self.corr, margin, eta[:0]), 0 * eta
-            kriged, noise = (
-                Kriged(zero, zero + self.corr.sill, zero, zero),
-                model.nugget,
-            )
-        else:
-            rows = read(seen)
-            corner = rows.cell.min(axis=0)
-            origin = self.lattice.origin + corner * self.lattice.spacing
-            shape = tuple((rows.cell.max(axis=0) - corner + 1).tolist())
-            lattice = replace(self.lattice, origin=origin, shape=shape)
-            sites = excerpt(lattice, rows.cell - corner)
-            observed = (
-                rows.exog @ (self.predictor.beta + self.trend.change) + rows.offset
-            )
-            model = LatentModel(sites, self.corr, margin, observed)
-            posterior = Posterior.of(model, rows.y, self.neighbors)
-            points = sites.place(new.table.frame[self.axes].to_numpy(float)[known])
-            places = Places(points, np.full(len(points), -1))
-            kriged = posterior.krige(places, posterior.tiles(points))
-            noise = posterior.noise
-        eta = self.trend.at(eta, new.exog[known], kriged.variance)[0]
-        surface = model.centre(eta) + kriged.mean, np.sqrt(kriged.variance)
-        mean = expected_response(model, eta, kriged, noise)
-        found[known] = np.column_stack([mean, *surface])
-        return found
+def predict(fit: Fit, data: Any, offset: Any, which: str, errors: str) -> Any:
+    """Return the marginal mean or the linear predictor, as a lazy DataArray."""
+    predictor, grid = Predictor.of(fit, data, offset, errors)
+    return _lazy_layer(grid, which, partial(predictor.predicted, which == "linear"))
 
 
-def krige(
-    predictor: Predictor,
-    grid: Grid,
-    stream: Stream,
-    corr: Any,
-    trend: Trend,
-    neighbors: int | None,
+def _of_fitted_cells(
+    reader: Reader, beta: Array, function: Callable[[Array, Array], Array], tile: Raster
+) -> Array:
+    frame = frame_of(tile)
+    found, (data, arrays) = np.full((len(frame), 1), np.nan), reader.fitted_rows(frame)
+    if len(data):
+        y, exog, offset, _ = arrays
+        found[data.index, 0] = function(y, reader.margin.mean(exog @ beta + offset))
+    return found
+
+
+def of_fitted_cells(
+    fit: Fit, name: str, function: Callable[[Array, Array], Array]
 ) -> Any:
-    """Return the columns of ``krige`` as a lazy Dataset."""
-    lattice, own = stream.footprint.lattice, stream.grid
-    crs = [one.raster.place.crs for one in (grid, own)]
-    if all(crs) and crs[0] != crs[1]:
-        parse = importlib.import_module("pyproj").CRS
-        if parse(crs[0]) != parse(crs[1]):
-            refuse("Kriging onto another CRS", "Reproject the map that krige returns.")
-    if grid.axes != own.axes:
-        refuse("Kriging onto other axes", f"Name the dimensions {own.axes}.")
-    kriger = Kriger(predictor, corr, trend, lattice, grid.axes, neighbors)
-    # Where each new line lies on the fitted lattice.
-    places = [
-        np.round((x - first) / step).astype(np.intp)
-        for x, first, step in zip(grid.lines, lattice.origin, lattice.spacing)
-    ]
-    if any(x[-1] < 0 or x[0] >= n for x, n in zip(places, lattice.shape)):
-        raise ValueError(
-            "The new raster does not overlap the fitted one. Check its units and CRS, "
-            "or use predict."
-        )
-    sides = [_KRIGED_SIDE * min(len(x) / (x[-1] - x[0] + 1), 1) for x in places]
-    edges = [cuts(len(x), side=max(int(side), 1)) for x, side in zip(places, sides)]
-
-    def task(window: Window, graph: dict[Any, Any]) -> list[Any]:
-        down, across = (
-            slice(int(x[part][0]), int(x[part][-1]) + 1)
-            for x, part in zip(places, window)
-        )
-        near = widened((down, across), (HALO, HALO), lattice.shape)
-        read = stream.loader(near) if all(x.start < x.stop for x in near) else None
-        job = partial(kriger.kriged, read)
-        return [job, own.loading(near, graph)] if read else [job]
-
-    return _lazy([grid, own], edges, KRIGED, task)
+    """Return a function of the responses and their means; NaN in the other cells."""
+    stream = stream_of(fit.spec)
+    job = partial(_of_fitted_cells, stream.reader, fit.beta, function)
+    return _lazy_layer(stream.uncropped, name, job)

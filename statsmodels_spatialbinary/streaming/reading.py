@@ -1,6 +1,6 @@
 """A formula evaluated tile by tile, and the two passes that prepare for it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,12 +16,16 @@ from .._typing import Array
 from ..inputs.factors import Factor, is_boxed
 from ..inputs.formula import Formula
 from ..inputs.frames import aligned, numbers, plain, take
-from ..inputs.raster import Raster, cells
+from ..inputs.lazy import refuse
+from ..inputs.raster import Raster, columns_of
 from ..inputs.recipe import Recipe, describe_faults
 from ..inputs.response import check_response, read_response
+from ..inputs.surveys import weighted_rows
 from ..latent.margins import Margin
+from .cellwise import Cellwise
 from .footprint import cells_in
-from .tiles import Grid, Runner, Window, cuts, refuse, windows
+from .grid import Grid, Window, cuts, windows
+from .scheduling import run_pass
 
 SURVEYED = 200_000  # cells whose quantiles place knots to a few parts in a thousand
 _FEWEST_A_TILE = 100  # so that a raster that is mostly empty still gives a sample
@@ -31,7 +35,7 @@ _MANY_LOST = 0.1  # as for a raster in memory
 
 def frame_of(tile: Raster) -> pd.DataFrame:
     """Return a tile's cells as rows, which are labelled by their positions."""
-    return cells(tile)[0].reset_index(drop=True)
+    return pd.DataFrame(columns_of(tile)[0], copy=False)
 
 
 def _readable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -68,25 +72,51 @@ def _evaluated(
     return pd.DataFrame(aligned(values, data.index, code)), labels
 
 
+def _is_indicator(values: pd.DataFrame) -> bool:
+    x = values.to_numpy()
+    return x.dtype.kind in "iuf" and x.shape[1] == 1 and not np.any((x != 0) & (x != 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """A formula as plain data: the ``response``, and the factors of each term."""
+    """
+    A formula as plain data: the ``response``, and the factors of each term.
+
+    ``options`` names the layers of any offset and weights.
+    """
 
     response: str
     factors: list[list[str]]
     namespace: dict[str, Any]
     needed: list[str]
     response_layers: list[str]
+    options: dict[str, str]
 
     @classmethod
-    def of(cls, formula: Formula, others: list[str]) -> "Terms":
-        """Describe a formula; a cell needs the ``others`` layers too."""
+    def of(cls, formula: Formula, options: dict[str, str]) -> "Terms":
+        """Describe a formula, or refuse one that tiles could not evaluate alike."""
         if len(formula.left) != 1:
             refuse("A response of successes and failures")
+        cellwise = Cellwise(formula.columns, formula.namespace)
+        for code in formula.left + formula.codes:
+            if not cellwise(code):
+                refuse(
+                    f"A term that depends on other cells, as {code} may,",
+                    "Use center() or standardize(), or compute it as a layer first.",
+                )
         factors = [[x.code for x in t.factors] for t in formula.right.rhs_termlist]
-        needed = [name for name, strict in formula.needed.items() if strict] + others
-        own = sorted(formula.response_columns())
-        return cls(formula.left[0], factors, formula.namespace, needed, own)
+        needed = [name for name, strict in formula.needed.items() if strict]
+        needed, own = [*needed, *options.values()], sorted(formula.response_columns())
+        return cls(formula.left[0], factors, formula.namespace, needed, own, options)
+
+    def weightless(self, frame: pd.DataFrame) -> Array:
+        """Mark the cells of weight zero, which are left out as a subset would be."""
+        marked = np.zeros(len(frame), dtype=bool)
+        if "weights" in self.options:
+            weights = frame[self.options["weights"]]
+            marked = (weights == 0).to_numpy(bool, na_value=False)
+            weighted_rows(weights, np.flatnonzero(~marked))  # refuses negative ones
+        return marked
 
     def outcome(self, data: pd.DataFrame) -> pd.DataFrame:
         """Evaluate the left side."""
@@ -98,7 +128,7 @@ class Terms:
     def complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Return the rows that lack nothing so far, and the values of any labels."""
         present = frame[self.needed].notna().to_numpy().all(axis=1)
-        data = _readable(take(frame, np.flatnonzero(present)))
+        data = _readable(take(frame, np.flatnonzero(present & ~self.weightless(frame))))
         if not len(data):
             return data, {}
         found = {self.response: (self.outcome(data), True)}
@@ -107,11 +137,15 @@ class Terms:
                 found[code] = both
         gaps = [x.isna().to_numpy().any(axis=1) for x, _ in found.values()]
         rows = np.flatnonzero(~np.logical_or.reduce(gaps))
-        labels = {k: take(x[0], rows).iloc[:, 0] for k, x in found.items() if x[1]}
+        labels = {
+            code: take(values, rows).iloc[:, 0]
+            for code, (values, is_label) in found.items()
+            if is_label or _is_indicator(values)
+        }
         return take(data, rows), labels
 
     def witnesses(self, data: pd.DataFrame, labels: dict[str, Any]) -> Array:
-        """Return rows that show every extreme, and every level with each response."""
+        """Return rows that show every extreme and every level, with each response."""
         codes = {code: pd.factorize(x)[0] for code, x in labels.items()}
         # A response that is not binary is refused later, on seeing a few values.
         outcome, rows = np.minimum(codes.pop(self.response), 3), []
@@ -126,9 +160,11 @@ class Terms:
             places = np.arange(_WITNESSES) * counts // _WITNESSES
             places += np.cumsum(counts)[:, None] - counts
             rows.append(np.argsort(small, kind="stable")[places.ravel()])
-        for _, values in data.select_dtypes("number").items():
-            if values.notna().any():
-                rows.append(np.array([values.argmin(), values.argmax()]))
+        for response in np.unique(outcome):
+            own = np.flatnonzero(outcome == response)
+            for _, values in data.select_dtypes("number").items():
+                if not np.isnan(x := values.to_numpy(float)[own]).all():
+                    rows.append(own[[np.nanargmin(x), np.nanargmax(x)]])
         return np.unique(np.concatenate(rows))
 
 
@@ -150,6 +186,7 @@ def _survey_tile(
 ) -> tuple[Survey | None, Array]:
     frame = frame_of(tile)
     surveyed = frame[terms.response_layers].notna().to_numpy().all(axis=1)
+    surveyed &= ~terms.weightless(frame)
     gaps = frame[terms.needed].isna().to_numpy().T & surveyed
     counts = np.array([np.count_nonzero(x) for x in (surveyed, gaps.any(0), *gaps)])
     data, labels = terms.complete(frame)
@@ -165,11 +202,11 @@ def _survey_tile(
     return Survey(*kept), counts
 
 
-def survey(grid: Grid, terms: Terms, run: Runner) -> Survey:
+def take_survey(grid: Grid, terms: Terms) -> Survey:
     """Make the first pass, for cells from which the formula can learn its design."""
     tiles = windows([cuts(length) for length in grid.shape])
     tasks = [(x, partial(_survey_tile, terms, grid.shape, x)) for x in tiles]
-    parts, counts = zip(*run(grid, tasks, "levels"))
+    parts, counts = zip(*run_pass(grid, tasks, "levels"))
     surveyed, lost, *gaps = np.sum(counts, axis=0)
     listed = ", ".join(f"{k!r} ({n:,})" for k, n in zip(terms.needed, gaps) if n)
     message = (
@@ -189,16 +226,15 @@ def survey(grid: Grid, terms: Terms, run: Runner) -> Survey:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """What turns cells into arrays. ``offset`` names a layer."""
+    """What turns cells into arrays."""
 
     terms: Terms
     recipe: Recipe
     margin: Margin
-    offset: str | None
 
-    def evaluate(self, frame: pd.DataFrame) -> tuple[Array, Array, Array]:
-        """Return the responses, regressors and offsets, with NaN for any gaps."""
-        terms, offset = self.terms, self.offset
+    def evaluate(self, frame: pd.DataFrame) -> tuple[Array, Array, Array, Array]:
+        """Return the responses, regressors, offsets and weights, with NaN for gaps."""
+        terms = self.terms
         outcome = terms.outcome(_readable(frame[terms.response_layers]))
         y = read_response(outcome, terms.response, self.margin, False).y
         # A copy, since the design that a recipe caches cannot be sent to a worker.
@@ -208,24 +244,21 @@ class Reader:
                 f"In one tile, {describe_faults(faults)}. Correct those values or set "
                 "them to NaN; give a spline its lower_bound and upper_bound."
             )
-        if offset is not None:
-            return y, exog, numbers(frame[offset], "offset")
-        return y, exog, np.zeros(len(y))
+        given = {k: numbers(frame[name], k) for k, name in terms.options.items()}
+        offset = given.get("offset", np.zeros(len(y)))
+        return y, exog, offset, given.get("weights", np.ones(len(y)))
 
-    def refuse_pooled_terms(self, frame: pd.DataFrame) -> None:
-        """Refuse terms whose value in a cell would depend on the rest of its tile."""
-        whole = np.column_stack(self.evaluate(frame)[:2])
-        names = np.array([self.terms.response, *self.recipe.design["columns"]])
-        slack = 1e-9 * np.nanmax(np.abs(whole), axis=0)
-        events = np.flatnonzero(whole[:, 0] == 1)[:2000]
-        for rows in (events, np.arange(1, 1 + min(len(frame) // 2, 2000))):
-            part = np.column_stack(self.evaluate(frame.iloc[rows])[:2])
-            same = np.isclose(part, whole[rows], 1e-9, slack, True).all(axis=0)
-            if not same.all():
-                refuse(
-                    f"A term that depends on other cells, as {names[~same][0]} does,",
-                    "Use center() or standardize(), or compute it as a layer first.",
-                )
+    def fitted_rows(
+        self, frame: pd.DataFrame
+    ) -> tuple[pd.DataFrame, tuple[Array, ...]]:
+        """Return the complete rows of a tile, and what `evaluate` makes of them."""
+        data = self.terms.complete(frame)[0]
+        if not len(data):
+            return data, ()
+        arrays = self.evaluate(data)
+        rows = np.flatnonzero(~np.isnan(arrays[0] + arrays[1][:, 0]))
+        whole = len(rows) == len(data)
+        return take(data, rows), arrays if whole else tuple(x[rows] for x in arrays)
 
     def moments(self, data: pd.DataFrame) -> dict[tuple[str, str], dict[str, Any]]:
         """Return what each center() and standardize() learns from these rows."""
@@ -271,26 +304,64 @@ def _pooled(parts: list[dict[str, Any]]) -> dict[str, Any]:
     return {"current_n": int(counts.sum()), "current_mean": mean, "current_M2": total}
 
 
+class Census(NamedTuple):
+    """
+    The numbers of fitted ``cells``, of ``events``, and of ``weightless`` cells.
+
+    Then the fitted cells' ``weight``, that of their events, and the extreme weights.
+    """
+
+    cells: int = 0
+    events: float = 0.0
+    weightless: int = 0
+    weight: float = 0.0
+    weighted_events: float = 0.0
+    lightest: float = np.inf
+    heaviest: float = 0.0
+
+    @classmethod
+    def total(cls, parts: Sequence["Census"]) -> "Census":
+        """Join the tiles'."""
+        *counts, lightest, heaviest = zip(*parts)
+        sums: list[Any] = [*map(sum, counts), min(lightest), max(heaviest)]
+        return cls(*sums)
+
+    @property
+    def mean(self) -> float:
+        """The weighted mean response."""
+        return self.weighted_events / self.weight
+
+    @property
+    def mean_weight(self) -> float | None:
+        """The mean weight, or None if all are equal."""
+        equal = self.heaviest - self.lightest < 1e-12 * self.heaviest
+        return None if equal else self.weight / self.cells
+
+
 def _census_tile(
     reader: Reader, window: Window, tile: Raster
-) -> tuple[Array, float, dict[tuple[str, str], dict[str, Any]]]:
-    data = reader.terms.complete(frame_of(tile))[0]
-    mask, events = np.zeros([part.stop - part.start for part in window], bool), 0.0
-    if len(data):
-        y, exog, _ = reader.evaluate(data)
-        rows = np.flatnonzero(~np.isnan(y + exog[:, 0]))
-        data, y = take(data, rows), y[rows]
-        if np.any((y != 0) & (y != 1)):
-            check_response(y, None, reader.terms.response, reader.margin)
-        mask.flat[data.index], events = True, float(y.sum())
-    return np.packbits(mask, axis=1), events, reader.moments(data) if len(data) else {}
+) -> tuple[Array, Census, dict[tuple[str, str], dict[str, Any]]]:
+    frame = frame_of(tile)
+    data, arrays = reader.fitted_rows(frame)
+    mask = np.zeros([part.stop - part.start for part in window], bool)
+    weightless = int(reader.terms.weightless(frame).sum())
+    if not len(data):
+        return np.packbits(mask, axis=1), Census(weightless=weightless), {}
+    y, w, mask.flat[data.index] = arrays[0], arrays[3], True
+    if np.any((y != 0) & (y != 1)):
+        check_response(y, None, reader.terms.response, reader.margin)
+    census = Census(
+        len(y), y.sum(), weightless, w.sum(), float(w @ y), w.min(), w.max()
+    )
+    return np.packbits(mask, axis=1), census, reader.moments(data)
 
 
-def census(grid: Grid, reader: Reader, run: Runner) -> tuple[Array, float, Reader]:
-    """Return the packed mask of complete cells, the events, and the final reader."""
+def take_census(grid: Grid, reader: Reader) -> tuple[Array, Census, Reader]:
+    """Return the packed mask of complete cells, their counts, and the final reader."""
     height, width = grid.shape
     tiles = windows([cuts(height), cuts(width, np.arange(0, width, 8))])
-    parts = run(grid, [(x, partial(_census_tile, reader, x)) for x in tiles], "cells")
+    tasks = [(x, partial(_census_tile, reader, x)) for x in tiles]
+    parts = run_pass(grid, tasks, "cells")
     bits, memories = np.zeros((height, -(-width // 8)), np.uint8), dict[Any, Any]()
     for (down, across), (packed, _, moments) in zip(tiles, parts):
         bits[down, across.start // 8 : -(-across.stop // 8)] = packed
@@ -301,4 +372,8 @@ def census(grid: Grid, reader: Reader, run: Runner) -> tuple[Array, float, Reade
         *about, learned = factors[code]
         factors[code] = (*about, learned | {name: _pooled(found)})
     recipe = replace(reader.recipe, design=reader.recipe.design | {"factors": factors})
-    return bits, sum(part[1] for part in parts), replace(reader, recipe=recipe)
+    return (
+        bits,
+        Census.total([part[1] for part in parts]),
+        replace(reader, recipe=recipe),
+    )

@@ -6,141 +6,144 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
-from ..base.sample import Sample, orthonormal
-from ..inference.smoothing import Curve
+from ..base.fit import Specification
+from ..base.sample import Sample, curves_of, orthonormal
 from ..inputs.frames import take
+from ..inputs.newdata import Source
 from ..inputs.raster import Raster
-from ..space.lattice import Lattice
-from ..space.sites import Sites
-from .footprint import Footprint, cells_in, excerpt
-from .reading import Reader, frame_of
-from .tiles import Grid, Runner, Window, widened, windows
+from ..inputs.table import Request
+from .footprint import Footprint, cells_in
+from .geometry import Geometry
+from .grid import Grid, Window, cuts, windows
+from .reading import Census, Reader, frame_of
+from .scheduling import run_pass
 
 T = TypeVar("T")
 
 
-class Rows(NamedTuple):
+class Cells(NamedTuple):
     """The indices of some cells on the lattice, and their arrays."""
 
     cell: Array
     y: Array
     exog: Array
     offset: Array
+    weights: Array
 
 
-def read_rows(reader: Reader, window: Window, packed: Array, tile: Raster) -> Rows:
+def _marked(packed: Array, tile: Raster) -> pd.DataFrame:
+    return take(frame_of(tile), np.flatnonzero(np.unpackbits(packed)))
+
+
+def _on_frame(job: Callable[[pd.DataFrame], T], packed: Array, tile: Raster) -> T:
+    return job(_marked(packed, tile))
+
+
+def read_cells(reader: Reader, window: Window, packed: Array, tile: Raster) -> Cells:
     """Read the cells of a window that a packed mask marks."""
-    rows = np.flatnonzero(np.unpackbits(packed))
-    y, exog, offset = reader.evaluate(take(frame_of(tile), rows))
-    if np.isnan(y + exog[:, 0] + offset).any():
+    frame = _marked(packed, tile)
+    y, exog, offset, weights = reader.evaluate(frame)
+    if np.isnan(y + exog[:, 0] + offset + weights).any():
         raise ValueError(
             "Cells that were complete in one pass over the raster have gaps in the "
             "next. The layers must give the same values each time that they are read."
         )
-    return Rows(cells_in(window, rows), y, exog, offset)
+    return Cells(cells_in(window, frame.index.to_numpy()), y, exog, offset, weights)
 
 
-def _sample(rows: Rows, lattice: Lattice, basis: Array, names: list[str]) -> Sample:
-    sites = excerpt(lattice, rows.cell)
-    rest = names, rows.offset, sites.location, sites.location
-    return Sample(sites, rows.y, rows.exog @ basis, basis, *rest)
+class Framing(NamedTuple):
+    """What makes samples of cells alike. ``mean_weight`` is None for equal weights."""
 
+    geometry: Geometry
+    basis: Array
+    names: list[str]
+    mean_weight: float | None
 
-def empty_sample(sites: Sites) -> Sample:
-    """Return a sample with no regressors, for what depends on the sites alone."""
-    none, place = np.zeros((len(sites), 0)), sites.location
-    return Sample(sites, 0.0 * place, none, none[:0], [], 0.0 * place, place, place)
-
-
-def part_of(sample: Sample, rows: Array) -> Sample:
-    """Return the sample of some rows, which are given in order."""
-    lattice, cell = grid_of(sample)
-    sites = excerpt(lattice, cell[rows])
-    arrays = {k: getattr(sample, k)[rows] for k in ("y", "design", "offset")}
-    place = sites.location
-    return replace(sample, sites=sites, unit=place, kind=place, **arrays)
-
-
-def grid_of(sample: Sample) -> tuple[Lattice, Array]:
-    """Return a sample's lattice, and its cells' indices."""
-    assert sample.sites.lattice is not None and sample.sites.cell is not None
-    return sample.sites.lattice, sample.sites.cell
+    def sample(self, cells: Cells, dense: bool = False) -> Sample:
+        """Return the sample of cells that are in order."""
+        sites, mean = self.geometry.sites(cells.cell, dense), self.mean_weight
+        design, place = cells.exog @ self.basis, sites.location
+        rest = self.basis, self.names, cells.offset, place, place
+        weights = None if mean is None else cells.weights / mean
+        return Sample(sites, cells.y, design, *rest, weights=weights)
 
 
 @dataclass(frozen=True, eq=False)
 class Stream:
     """
-    A raster that is ready to be fitted.
+    A raster that is ready to be fitted; it is a `LazyData`.
 
-    ``grid`` is the part of the ``dataset`` that holds the ``footprint``. The keys of
-    the ``witnesses`` are cells that every subsample needs, such as rare levels.
+    ``grid`` is the part of the ``uncropped`` one that holds the ``footprint``.
+    ``survey`` has a random sample of the cells, with every level and extreme. The
+    keys of the ``witnesses`` are the cells of those, which every subsample needs.
     """
 
-    dataset: Any
+    request: Request
+    cells: int
+    uncropped: Grid
     grid: Grid
     footprint: Footprint
+    geometry: Geometry
     reader: Reader
-    events: float
+    census: Census
+    survey: Source
     witnesses: Array
-    codings: dict[str, Any]
-    curves: dict[str, Curve]
+    notes: list[str]
 
-    def loader(self, window: Window) -> Callable[[Raster], Rows] | None:
+    @property
+    def edges(self) -> list[Array]:
+        """The edges of tiles along each axis, where any cut will do."""
+        return [cuts(length) for length in self.footprint.lattice.shape]
+
+    def framing(self, basis: Array) -> Framing:
+        """Return what makes samples whose regressors are in this basis."""
+        names = self.reader.recipe.design["columns"]
+        return Framing(self.geometry, basis, names, self.census.mean_weight)
+
+    def loader(self, window: Window) -> Callable[[Raster], Cells] | None:
         """Return what reads a window's complete cells, or None if it has none."""
         mask = self.footprint.mask(window)
         if not mask.any():
             return None
-        return partial(read_rows, self.reader, window, np.packbits(mask))
+        return partial(read_cells, self.reader, window, np.packbits(mask))
 
-    def gather(self, keys: Array, edges: list[Array], run: Runner) -> Sample:
-        """Load the cells that have these sorted keys, in one pass."""
-        lattice, tasks = self.footprint.lattice, []
-        cell = self.footprint.cells(keys)
-        for down, across in windows(edges):
+    def over_frames(self, job: Callable[[pd.DataFrame], T], label: str) -> list[T]:
+        """Apply a job to the layers of each tile's complete cells."""
+        masks = ((x, self.footprint.mask(x)) for x in windows(self.edges))
+        tasks = [
+            (window, partial(_on_frame, job, np.packbits(mask)))
+            for window, mask in masks
+            if mask.any()
+        ]
+        return run_pass(self.grid, tasks, label)
+
+    def gather(self, keys: Array, basis: Array | None = None) -> Sample:
+        """Load the cells that have these sorted keys; by default in their own basis."""
+        cell, tasks = self.footprint.cells(keys), list[Any]()
+        for down, across in windows(self.edges):
             own = cell[slice(*cell[:, 0].searchsorted([down.start, down.stop]))]
             own = own[(own[:, 1] >= across.start) & (own[:, 1] < across.stop)]
             if len(own):
                 mask = np.zeros_like(self.footprint.mask(window := (down, across)))
                 mask[tuple((own - [down.start, across.start]).T)] = True
-                read = partial(read_rows, self.reader, window, np.packbits(mask))
+                read = partial(read_cells, self.reader, window, np.packbits(mask))
                 tasks.append((window, read))
-        rows = Rows(*map(np.concatenate, zip(*run(self.grid, tasks, "subsample"))))
-        order = np.argsort(self.footprint.keys(rows.cell))
-        rows = Rows(*(values[order] for values in rows))
-        names = self.reader.recipe.design["columns"]
-        return _sample(rows, lattice, orthonormal(rows.exog, names)[1], names)
+        cells = Cells(
+            *map(np.concatenate, zip(*run_pass(self.grid, tasks, "subsample")))
+        )
+        order = np.argsort(self.footprint.keys(cells.cell))
+        cells, inputs = Cells(*(values[order] for values in cells)), self.survey.inputs
+        if basis is None:
+            basis = orthonormal(cells.exog, inputs.exog_names)[1]
+        sample = self.framing(basis).sample(cells)
+        return replace(sample, codings=inputs.codings, curves=curves_of(inputs))
 
 
-def _on_tile(
-    read: Callable[[Raster], Rows],
-    like: tuple[Lattice, Array, list[str]],
-    job: Callable[[Sample, Window], T],
-    core: Window,
-    tile: Raster,
-) -> T:
-    return job(_sample(read(tile), *like), core)
-
-
-@dataclass(frozen=True, eq=False)
-class Passes:
-    """Passes over the tiles between ``edges``, with regressors in one ``basis``."""
-
-    stream: Stream
-    edges: list[Array]
-    basis: Array
-    run: Runner
-
-    def __call__(
-        self, job: Callable[[Sample, Window], T], label: str, halo: Any = (0, 0)
-    ) -> list[T]:
-        """Return ``job(sample, tile)`` for each tile; the sample includes the halo."""
-        stream, tasks = self.stream, []
-        lattice = stream.footprint.lattice
-        like = lattice, self.basis, stream.reader.recipe.design["columns"]
-        for core in windows(self.edges):
-            window = widened(core, halo, lattice.shape)
-            if stream.footprint.mask(core).any() and (read := stream.loader(window)):
-                tasks.append((window, partial(_on_tile, read, like, job, core)))
-        return self.run(stream.grid, tasks, label)
+def stream_of(spec: Specification) -> Stream:
+    """Return the raster of a streamed model."""
+    stream = spec.require_stream()
+    assert isinstance(stream, Stream)
+    return stream

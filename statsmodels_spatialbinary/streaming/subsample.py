@@ -1,118 +1,170 @@
 """The cells that are held in memory: for starts, near pairs, and the latent model."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._limits import enforce
 from .._typing import Array
+from ..base.mapping import sampled_by_response, sampling_tilt, without_field
 from ..base.sample import Sample
-from ..space.lattice import Lattice
-from ..space.pairing import PairRule, find_pairs
-from ..space.pairs import LatticePairs
-from ..space.sites import Sites
-from .footprint import Footprint, excerpt
-from .stream import Stream, part_of
-from .tiles import TILE_SIDE, Runner, refuse
+from ..base.tiles import Subsample, part_of
+from ..inputs.lazy import refuse
+from ..space.cells import Cells
+from ..space.pairing import PairRule, find_pairs, weighted_pairs
+from ..space.pairs import LatticePairs, ListedPairs, Pairs
+from .blocks import Blocking
+from .footprint import Footprint
+from .geometry import Geometry
+from .grid import TILE_SIDE
+from .stream import Stream
 
 SPREAD = 100_000  # random cells, whose fit is within about 0.005 of the whole one
-STARS = 2_000  # so many centres fix a correlation to a few percent
-_STAR_CELLS = 64  # some seven for each doubling of the distance
-_STAR_REACH = 4  # the region over the longest distance that pairs must measure
-_PATCH = 100  # cells a side: wider than any default block or lag
+CLUMPS = 2_000  # so many centres fix a correlation to a few percent
+_CLUMP_CELLS = 64  # some seven for each doubling of the distance
+_CLUMP_REACH = 4  # the region over the longest distance that pairs must measure
+_PATCH = 100  # cells a side: wider than any default lag
 _LIMITED_CELLS = 1e6  # the limit on pairs is held to so many cells, as tiles are small
+_MOST_CANDIDATES = 4e6  # cells of the diagonals; only a nearly empty raster has more
+_MOST_ANCHORS = 200_000  # bounds the memory; reached if under 1% of cells are events
+_RANDOM_ANCHORS = 20_000  # where diagonals miss the cells; these share no partners
 
 
-def full_patch(lattice: Lattice, side: int = _PATCH) -> Sites:
-    """Return a square of cells with no gaps, from which defaults can be read."""
-    shape = [min(length, side) for length in lattice.shape]
-    return excerpt(lattice, np.indices(shape).reshape(2, -1).T)
+class Pairing(NamedTuple):
+    """
+    A settled ``rule``, its ``weights``, and a ``pattern`` of pairs that shows its lags.
+
+    In degrees, those are the lags at the middle latitude.
+    """
+
+    rule: PairRule
+    weights: Callable[[Array], Any] | None
+    pattern: LatticePairs
+    lags: Array
+
+    @classmethod
+    def of(cls, stream: Stream, rule: PairRule, weights: Any = None) -> "Pairing":
+        """Settle a rule as for a lattice with no gaps."""
+        lattice = stream.geometry.in_km
+        reach = min((rule.max_dist or 0) / lattice.spacing.min(), TILE_SIDE)
+        shape = np.minimum(lattice.shape, max(_PATCH, int(reach) + 2))
+        sites = Geometry.flat(replace(lattice, shape=tuple(shape))).patch(shape.max())
+        rule = rule.settled(sites)
+        pattern = find_pairs(sites, rule, weights=weights)
+        assert isinstance(pattern, LatticePairs)
+        count = len(pattern.lags) * min(stream.footprint.count, _LIMITED_CELLS)
+        what = (
+            f"{rule.describe()} gives about {count:,.0f} pairs for each million cells"
+        )
+        enforce("max_lattice_pairs", count, what, "Use a smaller max_dist.")
+        lags = np.round(pattern.lags / lattice.spacing).astype(np.intp)
+        return cls(rule, weights, pattern, lags)
+
+    def among(self, sample: Sample, table: Array) -> Pairs:
+        """Return the pairs in a table of rows: an anchor, then its partners or -1."""
+        sites = sample.sites
+        if sites.lattice is None:
+            line, lag = np.nonzero(table[:, 1:] >= 0)
+            pairs = ListedPairs.between(
+                table[line, 0], table[line, lag + 1], sites.points
+            )
+            near = pairs.select(pairs.distance <= sites.reach(self.rule.max_dist or 0))
+            return weighted_pairs(near, self.weights)
+        # A lattice of its own for each anchor: a line that holds its partners.
+        return replace(
+            self.pattern,
+            occupant=table.ravel(),
+            anchors=np.arange(0, table.size, table.shape[1]),
+            steps=np.arange(1, table.shape[1]),
+            size=len(sample),
+        )
 
 
-def lags_of(
-    footprint: Footprint, rule: PairRule, weights: object = None
-) -> tuple[PairRule, LatticePairs]:
-    """Return the settled rule, and its pairs on a small lattice that shows its lags."""
-    lattice = footprint.lattice
-    reach = min((rule.max_dist or 0) / lattice.spacing.min(), TILE_SIDE)
-    shape = np.minimum(lattice.shape, max(_PATCH, int(reach) + 2))
-    sites = full_patch(replace(lattice, shape=tuple(shape)), shape.max())
-    rule = rule.settled(sites)
-    pairs = find_pairs(sites, rule, weights=weights)  # type: ignore[arg-type]
-    assert isinstance(pairs, LatticePairs)
-    count = len(pairs.lags) * min(footprint.count, _LIMITED_CELLS)
-    what = f"{rule.describe()} gives about {count:,.0f} pairs for each million cells"
-    enforce("max_lattice_pairs", count, what, "Use a smaller max_dist.")
-    return rule, pairs
+def on_diagonals(footprint: Footprint, stride: int) -> Array:
+    """Return the keys of the cells on every so many diagonals, as anchors of pairs."""
+    count, (height, width) = footprint.count, footprint.lattice.shape
+    stride = max(stride, count // _MOST_ANCHORS)
+    if height * width < _MOST_CANDIDATES * stride:
+        down = np.arange(height)[:, None]
+        across = -down % stride + np.arange(0, width, stride)
+        keys = footprint.keys(np.stack(np.broadcast_arrays(down, across), axis=-1))
+        keys = keys[keys >= 0]
+        if count / 2 < len(keys) * stride and len(keys) < 2 * _MOST_ANCHORS:
+            return keys
+    count = min(count // stride, _RANDOM_ANCHORS)
+    return footprint.random(count, np.random.default_rng(2))
 
 
-def cell_lags(pairs: LatticePairs, lattice: Lattice) -> Array:
-    """Return the lags of pairs in cells."""
-    return np.round(pairs.lags / lattice.spacing).astype(np.intp)
-
-
-def _stars(footprint: Footprint, rng: np.random.Generator) -> Array:
+def _clumps(footprint: Footprint, rng: np.random.Generator) -> Array:
     """Return cells that lie at every distance from one another."""
-    if footprint.count <= STARS * _STAR_CELLS:
+    if footprint.count <= CLUMPS * _CLUMP_CELLS:
         return footprint.random(footprint.count, rng)
-    centres = footprint.cells(footprint.random(STARS, rng))
-    size = len(centres), _STAR_CELLS
-    radius = (max(footprint.lattice.shape) / _STAR_REACH) ** rng.random(size)
+    centres = footprint.cells(footprint.random(CLUMPS, rng))
+    size = len(centres), _CLUMP_CELLS
+    radius = (max(footprint.lattice.shape) / _CLUMP_REACH) ** rng.random(size)
     steps = radius * np.exp(2j * np.pi * rng.random(size))
     steps = np.round(np.stack([steps.real, steps.imag], axis=-1)).astype(np.intp)
     keys = footprint.keys(centres[:, None] + steps)
     return np.union1d(footprint.keys(centres), keys[keys >= 0])
 
 
-@dataclass(frozen=True, eq=False)
-class Subsample:
-    """The loaded cells, their sorted ``keys``, and their near ``pairs``."""
-
-    sample: Sample
-    keys: Array
-    pairs: LatticePairs
-    spread: Array
-    stars: Array
-
-    def at(self, *keys: Array) -> Sample:
-        """Return the sample of the cells in any of these sets."""
-        return part_of(self.sample, self.keys.searchsorted(np.unique(np.hstack(keys))))
-
-
-class Wanted(NamedTuple):
-    """The ``anchors`` of pairs at the lags of ``pattern``, and ``more`` cells."""
-
-    anchors: Array
-    pattern: LatticePairs
-    more: Array
+def refuse_sampling_by_response(stream: Stream, sample: Sample) -> None:
+    """Such weights need a regression among neighbours over all cells at once."""
+    if sample.weights is None:
+        return
+    model = without_field(sample, stream.reader.margin, 0 * sample.basis[0], {})
+    if sampled_by_response(
+        sample, replace(model, tilt=sampling_tilt(model, sample)[0])
+    ):
+        refuse("Weighting that depends on the response", "Pass the cells as a frame.")
 
 
 def subsample(
-    stream: Stream, wanted: Wanted, edges: list[Array], run: Runner
-) -> Subsample:
+    stream: Stream, pairing: Pairing, anchors: Array, blocking: Blocking | None
+) -> tuple[Sample, Subsample]:
     """Load all that a fit keeps in memory, in one pass."""
-    footprint, (anchors, pattern, more) = stream.footprint, wanted
-    lags, rng = cell_lags(pattern, footprint.lattice), np.random.default_rng(0)
-    partners = footprint.keys(footprint.cells(anchors)[:, None] + lags)
+    footprint, rng = stream.footprint, np.random.default_rng(0)
+    partners = footprint.keys(footprint.cells(anchors)[:, None] + pairing.lags)
     if np.count_nonzero(partners >= 0) < len(anchors) / 2:
         refuse(
             "A fit to scattered cells, few of which have neighbours,",
             "Pass those cells as a data frame.",
         )
-    spread, stars = footprint.random(SPREAD, rng), _stars(footprint, rng)
-    sets = anchors, partners[partners >= 0], more, spread, stars, stream.witnesses
+    spread, clumps = footprint.random(SPREAD, rng), _clumps(footprint, rng)
+    blocks = anchors[:0] if blocking is None else blocking.some(footprint)
+    sets = anchors, partners[partners >= 0], blocks, spread, clumps, stream.witnesses
     keys = np.unique(np.concatenate(sets))
-    sample = stream.gather(keys, edges, run)
-    sample = replace(sample, codings=stream.codings, curves=stream.curves)
-    # A lattice of its own for each anchor: a line that holds its partners.
+    sample = stream.gather(keys)
+    if blocking is not None:
+        sample = replace(sample, blocks=blocking.labels(sample.sites))
+
+    def at(*sets: Array) -> Sample:
+        return part_of(sample, keys.searchsorted(np.unique(np.concatenate(sets))))
+
+    refuse_sampling_by_response(stream, at(spread))
     table = np.column_stack([anchors, partners])
-    occupant = np.where(table >= 0, keys.searchsorted(table), -1).ravel()
-    pairs = replace(
-        pattern,
-        occupant=occupant,
-        anchors=np.arange(0, table.size, table.shape[1]),
-        steps=np.arange(1, table.shape[1]),
-        size=len(keys),
+    pairs = pairing.among(sample, np.where(table >= 0, keys.searchsorted(table), -1))
+    probes = stream.geometry.sites(footprint.cells(footprint.probes()))
+    return sample, Subsample(
+        pairing.rule,
+        pairs,
+        at(spread),
+        at(spread, stream.witnesses),
+        replace(at(clumps), weights=None),  # maps condition on what weights follow
+        at(blocks, stream.witnesses) if len(blocks) else None,
+        0 if blocking is None else blocking.count(footprint, stream.geometry),
+        stream.census.mean,
+        Cells.of(probes).side,
     )
-    return Subsample(sample, keys, pairs, spread, stars)
+
+
+def for_pairs(stream: Stream, max_dist: float, most: int) -> Array:
+    """Return the keys of random cells that hold ``most`` pairs within ``max_dist``."""
+    footprint, lattice = stream.footprint, stream.geometry.in_km
+    density = footprint.count / np.prod(lattice.shape) / lattice.spacing.prod()
+    partners = max(np.pi * max_dist**2 * density, 1)
+    # Thinning the cells by s thins the pairs at every distance by s squared.
+    count = max(int(np.sqrt(2 * most * footprint.count / partners)), SPREAD)
+    return footprint.random(count, np.random.default_rng(0))

@@ -1,4 +1,6 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -7,7 +9,14 @@ import statsmodels.api as sm
 from scipy import ndimage
 
 import statsmodels_spatialbinary as sb
-from statsmodels_spatialbinary.streaming import gee, maps, reading, subsample
+from statsmodels_spatialbinary.streaming import (
+    blocks,
+    kriging,
+    reading,
+    subsample,
+    tiles,
+)
+from statsmodels_spatialbinary.streaming.cellwise import Cellwise
 
 xr = pytest.importorskip("xarray")
 dask = pytest.importorskip("dask")
@@ -43,9 +52,16 @@ def make_raster(height, width):
         "a": (("y", "x"), (a + 3).astype("float32")),
         "kind": (("y", "x"), kind, {"_FillValue": -1}),
         "shift": (("x", "y"), 0.2 * field(5).T),
+        "effort": (("y", "x"), np.exp(0.3 * field(8)) * (rng.random(a.shape) > 0.03)),
     }
     lines = {"y": 5e6 - 30.0 * np.arange(height), "x": 4e5 + 30.0 * np.arange(width)}
     return xr.Dataset(layers, lines).rio.write_crs(32612)
+
+
+def in_degrees(data):
+    """Move a raster to 60 degrees north, where its cells are about 30 m by 25 m."""
+    lines = {"x": 9 + (data["x"] - 4e5) / 55e3, "y": 60 + (data["y"] - 5e6) / 13e4}
+    return data.assign_coords(lines).rio.write_crs(4326)
 
 
 SMALL = make_raster(56, 66)
@@ -64,7 +80,7 @@ def fits():
     return [sb.ibee(FORMULA, data).fit() for data in (SMALL.chunk(CHUNKS), SMALL)]
 
 
-def assert_same(streamed, loaded):
+def assert_same(streamed, loaded, errors=1e-3):
     assert "tile by tile" in str(streamed.summary())
     assert streamed.converged
     params, dependence = loaded.params, loaded.dep_params
@@ -74,8 +90,8 @@ def assert_same(streamed, loaded):
         dependence = params[dependence.index]
     pd.testing.assert_series_equal(streamed.params, params, rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(streamed.dep_params, dependence, 1e-6)
-    np.testing.assert_allclose(streamed.bse, loaded.bse, 1e-3)
-    np.testing.assert_allclose(streamed.df_params, loaded.df_params, 1e-2)
+    np.testing.assert_allclose(streamed.bse, loaded.bse, errors)
+    np.testing.assert_allclose(streamed.df_params, loaded.df_params, 10 * errors)
     for name in ("nobs", "n_dropped", "npairs", "df_model"):
         assert getattr(streamed, name) == getattr(loaded, name)
 
@@ -84,8 +100,8 @@ def assert_same(streamed, loaded):
 def test_equals_the_fit_in_memory_though_subsamples_are_small(model, monkeypatch):
     monkeypatch.setattr(reading, "SURVEYED", 500)
     monkeypatch.setattr(subsample, "SPREAD", 21_000)
-    monkeypatch.setattr(subsample, "STARS", 300)
-    monkeypatch.setattr(gee, "STARTING_CELLS", 5000)
+    monkeypatch.setattr(subsample, "CLUMPS", 300)
+    monkeypatch.setattr(blocks, "STARTING_CELLS", 5000)
     data = make_raster(*((150, 180) if model is sb.pairwise_probit else (180, 215)))
     options = {"max_dist": 95} if model is sb.pairwise_probit else {}
     streamed, loaded = (
@@ -137,7 +153,8 @@ def test_knots_from_a_sample_are_declared(monkeypatch):
     assert "sampled cells" in " ".join(str(res.summary()).split())
 
 
-def test_on_a_cluster(fits):
+@contextmanager
+def cluster_of_processes():
     distributed = pytest.importorskip("distributed")
     with (
         distributed.LocalCluster(
@@ -148,13 +165,156 @@ def test_on_a_cluster(fits):
             scheduler_kwargs={"dashboard": False},
         ) as cluster,
         distributed.Client(cluster) as client,
+        dask.config.set(scheduler=client),
     ):
-        res = sb.ibee(FORMULA, SMALL.chunk(CHUNKS)).fit()
-        chance = res.predict().compute()
+        yield
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert len(done) == 2 and min(done.values()) > 0
-    assert_same(res, fits[1])
-    xr.testing.assert_allclose(chance, fits[0].predict())
+
+
+def assert_same_methods(streamed, loaded, data, errors=1e-3):
+    """Compare all that is streamed; nothing may be loaded for it."""
+    assert_same(streamed, loaded, errors)
+    names = ["fittedvalues", "resid_response", "resid_pearson"]
+    if isinstance(loaded.model, sb.IBEE):
+        names += ["resid_deviance", "resid_working", "resid_anscombe"]
+    for name in names:
+        found, expected = getattr(streamed, name), getattr(loaded, name)
+        assert found.chunks
+        xr.testing.assert_allclose(found, loaded.to_xarray(expected), 1e-4, 1e-5)
+    assert streamed.pearson_chi2 == pytest.approx(loaded.pearson_chi2, 1e-5)
+    for call in (
+        lambda res: res.effects(),
+        lambda res: res.effects(scale="odds_ratio", at={"kind": 1}),
+        lambda res: res.latent_scales(),
+        lambda res: res.varying_effects(),
+        lambda res: res.window_sensitivity().drop(columns="parameter"),
+        lambda res: res.correlogram(),
+        lambda res: res.lorelogram(bins=5),
+        lambda res: res.variogram(directions=2),
+    ):
+        tolerance = {"rtol": 30 * errors, "atol": errors}
+        pd.testing.assert_frame_equal(call(streamed), call(loaded), **tolerance)
+    options = {"interval": 0.9, "exceed": [0.3, 0.6]}
+    found, expected = streamed.krige(**options), loaded.krige(data, **options)
+    assert found["upper"].chunks and found.rio.crs == data.rio.crs
+    xr.testing.assert_allclose(found, loaded.to_xarray(expected), atol=10 * errors)
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "cluster"])
+def test_every_streamed_method_equals_the_one_in_memory(scheduler, monkeypatch):
+    flat = SMALL.isel(y=slice(20, 40), x=slice(16, 40))
+    threads = dask.config.set(scheduler="threads")
+    with cluster_of_processes() if scheduler == "cluster" else threads:
+        for model, data in ((sb.ibee, flat), (sb.pairwise_probit, in_degrees(flat))):
+            options = {"max_dist": 0.09} if model is sb.pairwise_probit else {}
+            streamed, loaded = (
+                model(FORMULA, x, offset="shift", **options).fit()
+                for x in (data.chunk(13), data)
+            )
+            assert_same_methods(streamed, loaded, data)
+
+        # Limits go out to the workers, and warnings come back.
+        monkeypatch.setattr(sb.limits, "max_matrix_rows", 20)
+        with pytest.raises(sb.LimitError, match="limit of 20"):
+            streamed.krige().compute()
+        with pytest.warns(sb.DataWarning, match="outside"):
+            streamed.predict(data.assign(a=data["a"] + 99).chunk()).compute()
+
+
+@pytest.mark.parametrize("whole", [True, False])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (sb.iee, {}),
+        (sb.ibee, {}),
+        (sb.ibee, {"block_size": 0.25}),
+        (sb.ibee, {"weights": "effort"}),
+        (sb.pairwise_probit, {}),
+    ],
+)
+def test_in_degrees(model, options, whole, monkeypatch):
+    if not whole:  # then pairs are by distance, and so must not shape the estimate
+        monkeypatch.setattr(tiles, "FEW_CELLS", 0)
+        known = {"corr": sb.Exponential(sill=0.4, range=0.1)}
+        options = options | (
+            {"max_dist": 0.1} if model is sb.pairwise_probit else known
+        )
+    data = in_degrees(SMALL)
+    fits = [model(FORMULA, x, **options).fit() for x in (data.chunk(CHUNKS), data)]
+    assert_same(*fits, 0.02 if "weights" in options else 1e-3)
+
+
+@pytest.mark.parametrize("model", [sb.iee, sb.ibee, sb.pairwise_probit])
+def test_weights(model):
+    streamed, loaded = (
+        model(FORMULA, x, weights="effort").fit() for x in (SMALL.chunk(CHUNKS), SMALL)
+    )
+    assert_same(streamed, loaded, 0.02)  # in memory, a slight tilt is estimated
+    np.testing.assert_allclose(
+        streamed.effects()["estimate"], loaded.effects()["estimate"], 1e-5
+    )
+    xr.testing.assert_allclose(streamed.to_xarray(), loaded.to_xarray(), atol=1e-5)
+
+
+def test_a_large_raster_is_described_by_a_sample_of_its_pairs(monkeypatch):
+    monkeypatch.setattr(subsample, "SPREAD", 12_000)
+    data = make_raster(150, 180)
+    streamed, loaded = (sb.iee("event ~ a", x).fit() for x in (data.chunk(), data))
+    found, expected = (x.correlogram(max_dist=400) for x in (streamed, loaded))
+    np.testing.assert_allclose(found["distance"], expected["distance"], 0.01)
+    np.testing.assert_allclose(found["correlation"], expected["correlation"], atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("code", "cellwise"),
+    [
+        ("np.log(a + 1) * (b > 2) - abs(Q('a')) ** 2", True),
+        ("np.where(a.isin([1, 2]), a.clip(0, top), table[b])", True),
+        ("C(pd.cut(a, [0, 1, 9]), Treatment(1))", True),
+        ("s(np.sqrt(center(a)), k=len(table))", True),
+        ("I(a - table.mean())", True),
+        ("I(a - a.min())", False),
+        ("np.maximum(a, np.median(a))", False),
+        ("pd.cut(a, 3)", False),
+        ("pd.qcut(a, [0, 0.5, 1])", False),
+        ("a.fillna(b.mean())", False),
+        ("np.isin(a, b)", False),
+        ("a.astype('category').cat.codes", False),
+        ("I(a[0] + b)", False),
+        ("I(a @ b)", False),
+        ("own(a)", False),
+    ],
+)
+def test_only_known_steps_count_as_cell_by_cell(code, cellwise):
+    names = {"np": np, "pd": pd, "top": 3, "table": np.ones(4), "own": lambda x: x}
+    assert Cellwise(["a", "b"], names)(code) == cellwise
+
+
+def test_a_rare_indicator_is_not_taken_for_separation(monkeypatch):
+    for module, name in ((reading, "SURVEYED"), (subsample, "SPREAD")):
+        monkeypatch.setattr(module, name, 300)
+    rare = np.zeros(SMALL["a"].shape)
+    rare[[30, 31, 32, 33], 20] = 1
+    data = SMALL.assign(rare=(("y", "x"), rare))
+    fits = (sb.iee("event ~ a + rare", x).fit("none") for x in (data.chunk(), data))
+    np.testing.assert_allclose(*(fit.params for fit in fits), atol=1e-6)
+
+
+def test_classes_that_were_never_surveyed_stay_blank():
+    data = SMALL.assign(kind=SMALL["kind"].where(SMALL["event"] != 255, 9))
+    res = sb.iee("event ~ C(kind)", data.chunk(CHUNKS)).fit("none")
+    expected = sb.iee("event ~ C(kind)", data).fit("none").to_xarray()
+    for found in (res.to_xarray(), res.predict()):
+        xr.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_an_executor_serves_and_an_absent_offset_is_reported_at_the_call():
+    with ThreadPoolExecutor(2) as pool, dask.config.set(scheduler=pool):
+        res = sb.iee("event ~ a", SMALL.chunk(), offset="shift").fit("none", n_jobs=2)
+    with pytest.warns(sb.DataWarning, match="has an offset"):
+        found = res.predict(SMALL.drop_vars("shift").chunk())
+    xr.testing.assert_allclose(found, res.predict(SMALL.assign(shift=0.0).chunk()))
 
 
 def test_threads_show_progress(capsys):
@@ -194,7 +354,7 @@ def test_kriging_by_tiles_is_near_that_of_the_whole(monkeypatch):
     assert found.rio.crs == data.rio.crs
     expected = loaded.to_xarray(loaded.krige(data, neighbors=48))
     xr.testing.assert_allclose(found, expected, atol=1e-4)  # the halo holds every cell
-    monkeypatch.setattr(maps, "HALO", 12)
+    monkeypatch.setattr(kriging, "HALO", 12)
     found = streamed.krige(neighbors=48).compute()
     xr.testing.assert_allclose(found["mean"], expected["mean"], atol=0.02)
     assert abs(found["mean"] - streamed.predict()).max() > 0.3
@@ -221,7 +381,15 @@ def test_results_are_saved_without_the_raster(fits):
     ("call", "message"),
     [
         (lambda d: sb.nngee(FORMULA, d), "Use iee, ibee or pairwise_probit"),
-        (lambda d: sb.ibee(FORMULA, d, weights="a"), "weights="),
+        (lambda d: sb.ibee(FORMULA, d, weights=d["a"]), "weights= as values"),
+        (
+            lambda d: sb.iee(
+                FORMULA,
+                d.assign(w=9 - 8 * d["event"].where(d["event"] < 2)),
+                weights="w",
+            ).fit(),
+            "depends on the response",
+        ),
         (lambda d: sb.ibee(FORMULA, d, time="a"), "time="),
         (lambda d: sb.ibee(FORMULA, d, max_dist=90), "max_dist="),
         (lambda d: sb.iee(FORMULA, d, subset=d["a"] > 3), "Dataset.where"),
@@ -229,7 +397,6 @@ def test_results_are_saved_without_the_raster(fits):
         (lambda d: sb.iee("event ~ I(a - a.mean())", d), "depends on other cells"),
         (lambda d: sb.iee("I(a > a.median()) ~ shift", d), "depends on other cells"),
         (lambda d: sb.iee(FORMULA, d.drop_isel(x=9)), "not evenly spaced"),
-        (lambda d: sb.iee(FORMULA, d.rio.write_crs(4326)), "longitude and latitude"),
         (lambda d: sb.iee("event ~ a", d, missing="raise"), "missing values in"),
         (lambda d: sb.iee(FORMULA, d.where(d["a"] % 0.1 < 0.001)).fit(), "scattered"),
         (lambda d: sb.iee("kind ~ a", d), "must be 0 or 1"),
@@ -249,13 +416,8 @@ def test_models_say_what_they_cannot_do(call, message):
         lambda res: res.model.fit("bootstrap"),
         lambda res: res.model.fit(calibrate=False),
         lambda res: res.get_robustcov_results("model"),
-        lambda res: res.resid_pearson,
-        lambda res: res.fittedvalues,
-        lambda res: res.correlogram(),
-        lambda res: res.effects(),
         lambda res: res.simulate(),
         lambda res: res.cross_validate(),
-        lambda res: res.krige(interval=0.9),
         lambda res: res.krige(pd.DataFrame({"a": [1.0]})),
         lambda res: res.krige(SMALL.rio.write_crs(32613)),
     ],
@@ -293,3 +455,34 @@ def test_streamed_curves_are_those_in_memory(name):
     np.testing.assert_allclose(*edf, atol=0.1)
     maps = streamed.krige()["mean"], loaded.to_xarray(loaded.krige()["mean"])
     assert float(abs(maps[0] - maps[1]).mean()) < 0.01
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda res: res.get_robustcov_results("naive").bse,
+        lambda res: res.get_margeff().margeff,
+        lambda res: res.get_prediction().se_mean,
+        lambda res: res.krige(pd.DataFrame({"a": [3], "kind": 1, "x": 4e5, "y": 5e6})),
+        lambda res: res.aggregate(nsim=5)["estimate"],
+        lambda res: res.compare_independence()["pvalue"],
+        lambda res: res.qic(),
+        lambda res: res.resid_centered,
+    ],
+)
+def test_other_methods_load_the_raster_with_a_warning(fits, call, monkeypatch):
+    monkeypatch.setattr(sb.limits, "streamed_cells", SMALL["event"].size / 2)
+    monkeypatch.setattr(fits[0]._results, "_cache", {})
+    with pytest.warns(sb.DataWarning, match="loaded whole"):
+        found = call(fits[0])
+    np.testing.assert_allclose(found, call(fits[1]), 5e-3, 1e-4)
+
+
+def test_a_loaded_raster_keeps_the_knots_of_its_fit(monkeypatch):
+    monkeypatch.setattr(reading, "SURVEYED", 500)
+    monkeypatch.setattr(sb.limits, "streamed_cells", SMALL["event"].size / 2)
+    res = sb.iee("event ~ bs(a, df=6)", SMALL.chunk(CHUNKS)).fit()
+    with pytest.warns(sb.DataWarning, match="loaded whole"):
+        loaded = res.get_prediction().predicted
+    lazy = res.fittedvalues.to_numpy()
+    np.testing.assert_allclose(loaded, lazy[~np.isnan(lazy)])

@@ -1,0 +1,101 @@
+"""The columns of a map, from one set of observations: all of them, or a tile's."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..latent.model import LatentModel
+from ..numerics.parallel import run_tasks, slices
+from .kriging import Places, Posterior, expected_response
+from .laws import Laws
+from .trend import Trend
+from .uncertainty import Forecast, Uncertainty
+
+
+class Doubts(NamedTuple):
+    """The ``models`` of `Uncertainty`, and the ``roots`` that its forecast takes."""
+
+    models: list[LatentModel]
+    roots: tuple[Array, Array]
+
+
+class Wanted(NamedTuple):
+    """The ``level`` of any interval, and ``thresholds`` by their columns' names."""
+
+    level: float | None = None
+    thresholds: dict[str, float] = {}
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether any column allows for the errors of the parameters."""
+        return bool(self.level or self.thresholds)
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all columns."""
+        interval = ["se", "lower", "upper"] if self.level else []
+        return ["mean", "latent_mean", "latent_se", *interval, *self.thresholds]
+
+
+def _summaries(laws: Laws, level: float | None, thresholds: Sequence[float]) -> Array:
+    found = [laws.exceedance(list(thresholds))] if thresholds else []
+    if level is not None:
+        limits = laws.quantiles(np.array([1 - level, 1 + level]) / 2)
+        found = [laws.deviation(), limits, *found]
+    return np.column_stack(found)
+
+
+class Conditioned:
+    """
+    The field given the responses ``y``, whose regressors are in the basis of ``trend``.
+
+    The methods take the `Doubts` as a function, which is called at most once.
+    """
+
+    def __init__(
+        self,
+        model: LatentModel,
+        y: Array,
+        design: Array,
+        trend: Trend,
+        neighbors: int | None,
+    ) -> None:
+        self.y, self.design, self.trend, self.neighbors = y, design, trend, neighbors
+        self.posterior = Posterior.of(model, y, neighbors)
+        self._uncertain: tuple[Uncertainty, tuple[Array, Array]] | None = None
+
+    def forecast(
+        self, places: Places, eta: Array, design: Array, doubts: Callable[[], Doubts]
+    ) -> tuple[Uncertainty, Forecast]:
+        """Return the laws of new rows' local means, and what they were made from."""
+        if self._uncertain is None:
+            models, roots = doubts()
+            rest = self.y, models, self.design, self.trend
+            self._uncertain = Uncertainty(self.posterior, *rest), roots
+        uncertainty, roots = self._uncertain
+        return uncertainty, uncertainty.forecast(places, eta, design, roots)
+
+    def columns(
+        self,
+        places: Places,
+        eta: Array,
+        design: Array,
+        wanted: Wanted,
+        doubts: Callable[[], Doubts],
+    ) -> Array:
+        """Return the ``wanted`` columns; ``eta`` is the table's linear predictor."""
+        posterior, more = self.posterior, []
+        if wanted.uncertain:
+            kriged, eta, laws, _ = self.forecast(places, eta, design, doubts)[1]
+            asked = wanted.level, [*wanted.thresholds.values()]
+            tasks = [(laws.take(rows), *asked) for rows in slices(len(eta), 2**13)]
+            more = [np.concatenate(run_tasks(_summaries, tasks, "intervals"))]
+        else:
+            kriged = posterior.krige(places, posterior.tiles(places.points))
+            eta = self.trend.at(eta, design, kriged.variance)[0]
+        model = posterior.model
+        expected = expected_response(model, eta, kriged, posterior.noise)
+        surface = model.centre(eta) + kriged.mean, np.sqrt(kriged.variance)
+        return np.column_stack([expected, *surface, *more])

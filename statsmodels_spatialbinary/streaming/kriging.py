@@ -1,0 +1,134 @@
+"""Kriging of a lazy raster: each tile from the observed cells in and around it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..base.fit import Fit
+from ..base.sample import Sample
+from ..inputs.georeference import same_crs
+from ..inputs.lazy import refuse
+from ..inputs.raster import Raster
+from ..latent.correlation import Correlation
+from ..latent.model import LatentModel
+from ..prediction.conditioning import Conditioned, Doubts, Wanted
+from ..prediction.kriging import Places
+from ..prediction.trend import Trend
+from .grid import Grid, Window, cuts, widened
+from .maps import Predictor, lazy_layers
+from .reading import frame_of
+from .stream import Cells, Framing, stream_of
+
+HALO = 32  # cells: among complete ones, further responses are screened off
+_KRIGED_SIDE = 320  # the halo adds 44%, and a tile's posterior is under 0.5 GB
+_FAR = 1e3  # diameters of the raster, at which no correlation is left
+
+
+class Field(NamedTuple):
+    """
+    What a fit knows of the field, apart from any cells; see `Conditioned`.
+
+    ``likely`` are the correlations of the models in `Doubts`, or None for ``corr``.
+    """
+
+    corr: Correlation
+    trend: Trend
+    likely: list[Correlation | None]
+    roots: tuple[Array, Array] | None
+
+    def doubts(self, model: LatentModel) -> Doubts:
+        """Return those of a tile's model."""
+        assert self.roots is not None
+        models = [model if x is None else replace(model, corr=x) for x in self.likely]
+        return Doubts(models, self.roots)
+
+
+@dataclass(frozen=True, eq=False)
+class _Kriger:
+    predictor: Predictor
+    framing: Framing
+    field: Field
+    axes: list[str]
+    neighbors: int | None
+    wanted: Wanted
+
+    def _no_observations(self) -> Sample:
+        """Return one response that is too far away to matter."""
+        zero, exog = np.zeros(1), np.zeros((1, len(self.framing.basis)))
+        sample = self.framing.sample(
+            Cells(np.zeros((1, 2), int), zero, exog, zero, zero)
+        )
+        points = sample.sites.points + _FAR * sample.sites.diameter
+        return replace(sample, sites=replace(sample.sites, points=points))
+
+    def __call__(
+        self, read: Callable[[Raster], Cells] | None, tile: Raster, seen: Any = None
+    ) -> Array:
+        """Return a tile's columns; ``read`` takes the observed cells from ``seen``."""
+        new, eta = self.predictor.read(frame_of(tile))
+        found = np.full((len(eta), len(self.wanted.names)), np.nan)
+        if not (known := np.isfinite(eta)).any():
+            return found
+        sample = self.framing.sample(read(seen)) if read else self._no_observations()
+        corr, trend = self.field.corr, self.field.trend
+        own = sample.eta(sample.internal(self.predictor.beta) + trend.change)
+        model = LatentModel(sample.sites, corr, trend.margin, own)
+        field = Conditioned(model, sample.y, sample.design, trend, self.neighbors)
+        points = sample.sites.place(new.table.frame[self.axes].to_numpy(float)[known])
+        places, design = Places(points, np.full(len(points), -1)), new.exog[known]
+        rest = self.wanted, partial(self.field.doubts, model)
+        found[known] = field.columns(places, eta[known], design @ sample.basis, *rest)
+        return found
+
+
+def check_grid(fit: Fit, grid: Grid) -> None:
+    """Refuse a raster whose cells cannot be found among the fitted ones by tiles."""
+    own = stream_of(fit.spec).grid
+    first, second = (one.raster.place.crs for one in (grid, own))
+    if first and second and not same_crs(first, second):
+        refuse("Kriging onto another CRS", "Reproject the map that krige returns.")
+    upright = all(one.axes == one.raster.place.axes for one in (grid, own))
+    if grid.axes != own.axes and not upright:
+        refuse("Kriging onto other axes", f"Name the dimensions {own.axes}.")
+
+
+def krige(
+    fit: Fit,
+    predictor: Predictor,
+    grid: Grid,
+    field: Field,
+    neighbors: int | None,
+    wanted: Wanted,
+) -> Any:
+    """Return the columns of ``krige`` as a lazy Dataset."""
+    stream = stream_of(fit.spec)
+    lattice, framing = stream.footprint.lattice, stream.framing(fit.tiled.sample.basis)
+    kriger = _Kriger(predictor, framing, field, grid.axes, neighbors, wanted)
+    # Where each new line lies on the fitted lattice.
+    places = [
+        np.round((x - first) / step).astype(np.intp)
+        for x, first, step in zip(grid.lines, lattice.origin, lattice.spacing)
+    ]
+    if any(x[-1] < 0 or x[0] >= n for x, n in zip(places, lattice.shape)):
+        raise ValueError(
+            "The new raster does not overlap the fitted one. Check its units and CRS, "
+            "or use predict."
+        )
+    sides = [_KRIGED_SIDE * min(len(x) / (x[-1] - x[0] + 1), 1) for x in places]
+    edges = [cuts(len(x), side=max(int(side), 1)) for x, side in zip(places, sides)]
+
+    def plan(window: Window, graph: dict[Any, Any]) -> list[Any]:
+        down, across = (
+            slice(int(x[part][0]), int(x[part][-1]) + 1)
+            for x, part in zip(places, window)
+        )
+        near = widened((down, across), (HALO, HALO), lattice.shape)
+        read = stream.loader(near) if all(x.start < x.stop for x in near) else None
+        job = partial(kriger, read)
+        return [job, stream.grid.loading(near, graph)] if read else [job]
+
+    return lazy_layers([grid, stream.grid], edges, wanted.names, plan)
