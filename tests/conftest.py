@@ -8,7 +8,7 @@ import pytest
 
 from statsmodels_spatialbinary.inputs.arrays import Rows, read_arrays
 from statsmodels_spatialbinary.inputs.newdata import Source
-from statsmodels_spatialbinary.inputs.table import read_table
+from statsmodels_spatialbinary.inputs.table import Request, read_table
 from statsmodels_spatialbinary.latent.margins import margin_of
 
 matplotlib.use("Agg")
@@ -47,7 +47,9 @@ def read_survey():
 
     def read(data, formula="event ~ a", coords=("x", "y"), lonlat=False, **options):
         options, margin = {"time": None} | options, margin_of(None)
-        table = read_table(formula, data, {}, coords, lonlat, None, "drop", options)
+        table = read_table(
+            Request(formula, data, {}, coords, lonlat, None, "drop", options)
+        )
         given = table.arguments
         arrays = [given[name] for name in ("endog", "exog", "coords", "lonlat")]
         rows = Rows(*arrays, None, "drop", {name: given[name] for name in options})

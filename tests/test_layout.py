@@ -1,9 +1,11 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from collections import Counter
 from graphlib import TopologicalSorter
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -74,3 +76,13 @@ def test_public_objects_document_their_arguments(name):
     assert manual
     if inspect.isfunction(item) or (inspect.isclass(item) and "Parameters" in manual):
         assert [p for p in inspect.signature(item).parameters if p not in manual] == []
+
+
+def test_streaming_overrides_nothing_private():
+    for path in (ROOT / "streaming").glob("*.py"):
+        module = import_module(f"{ROOT.name}.streaming.{path.stem}")
+        for _, cls in inspect.getmembers(module, inspect.isclass):
+            ours = [x for x in cls.__mro__[1:] if x.__module__.startswith(ROOT.name)]
+            private = [k for k in vars(cls) if re.fullmatch("_(?!_|abc_).*", k)]
+            if cls.__module__ == module.__name__:
+                assert not [k for k in private for base in ours if k in vars(base)]

@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from scipy import ndimage
 
 import statsmodels_spatialbinary as sb
+from statsmodels_spatialbinary.results import curves
 from statsmodels_spatialbinary.streaming import (
     blocks,
     kriging,
@@ -110,11 +111,11 @@ def test_equals_the_fit_in_memory_though_subsamples_are_small(model, monkeypatch
     assert streamed.nobs > 21_000
     assert_same(streamed, loaded)
     distance = np.array([30.0, 90, 300])
-    curves = [
+    shapes = [
         sum(part.sill * np.exp(-distance / part.range) for part in x.latent_corr.parts)
         for x in (streamed, loaded)
     ]
-    np.testing.assert_allclose(*curves, atol=0.07)
+    np.testing.assert_allclose(*shapes, atol=0.07)
 
 
 def test_no_digit_depends_on_the_chunks(fits):
@@ -229,7 +230,7 @@ def test_every_streamed_method_equals_the_one_in_memory(scheduler, monkeypatch):
         (sb.iee, {}),
         (sb.ibee, {}),
         (sb.ibee, {"block_size": 0.25}),
-        (sb.ibee, {"weights": "effort"}),
+        (sb.ibee, {"weights": "effort", "corr": sb.Exponential(sill=0.4, range=0.1)}),
         (sb.pairwise_probit, {}),
     ],
 )
@@ -261,7 +262,9 @@ def test_a_large_raster_is_described_by_a_sample_of_its_pairs(monkeypatch):
     monkeypatch.setattr(subsample, "SPREAD", 12_000)
     data = make_raster(150, 180)
     streamed, loaded = (sb.iee("event ~ a", x).fit() for x in (data.chunk(), data))
-    found, expected = (x.correlogram(max_dist=400) for x in (streamed, loaded))
+    found = streamed.correlogram(max_dist=400)
+    monkeypatch.setattr(curves, "MOST_PAIRS", 10**8)
+    expected = loaded.correlogram(max_dist=400)
     np.testing.assert_allclose(found["distance"], expected["distance"], 0.01)
     np.testing.assert_allclose(found["correlation"], expected["correlation"], atol=0.04)
 
