@@ -307,6 +307,8 @@ class Recipe:
         rows = np.flatnonzero(usable)
         for gap in recorder.gaps.values():
             usable[rows[gap]] = False
+        if usable.all():  # spares a slow copy through the mask
+            return np.asarray(matrix), faults
         result[usable] = matrix
         return result, faults
 

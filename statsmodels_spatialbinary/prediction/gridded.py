@@ -35,6 +35,7 @@ class GriddedKernel:
 
     def __init__(self, kernel: Kernel, lattice: Lattice) -> None:
         self.sill, self.lattice = kernel.sill, lattice
+        self.between = kernel.between  # for points that need not lie on the lattice
         reach = np.array(lattice.shape) - 1
         self.widths = 2 * reach + 1
         self.strides = np.prod(self.widths) // np.cumprod(self.widths)

@@ -17,6 +17,7 @@ from .._typing import Array
 from ..latent.correlation import isometric
 from ..latent.model import LatentModel, definite
 from ..numerics.parallel import run_tasks, slices
+from .gridded import GriddedKernel
 from .individuals import Individuals
 from .kernel import JITTER, Kernel
 from .layout import Layout
@@ -66,7 +67,7 @@ class NewRows(NamedTuple):
 
 
 def _krige_tile(
-    kernel: Kernel,
+    kernel: Kernel | GriddedKernel,
     window: Window,
     known: Array,
     skew: Array | None,
@@ -206,7 +207,7 @@ class Posterior:
         found = np.empty((len(places.points), 2 + weights.shape[1]))
         with definite(self.model.corr):
             for tile, values in over_tiles(
-                _krige_tile, system.kernel, tiles, arguments, "kriging"
+                _krige_tile, system.fastest, tiles, arguments, "kriging"
             ):
                 found[tile.rows] = values
         if system.cluster > 0:

@@ -128,6 +128,7 @@ class System(ABC):
     def __init__(self, nodes: Nodes) -> None:
         covariance = nodes.covariance
         self.kernel = Kernel(covariance.corr, covariance.sill)
+        self.fastest: Kernel | GriddedKernel = self.kernel  # among the nodes
         self.points, self.cluster = nodes.places[:, :-1], covariance.cluster
         self.groups = nodes.places[:, -1].astype(np.intp)
         self.members = summing_matrix(self.groups, self.groups.max() + 1)
@@ -198,11 +199,10 @@ class SparseSystem(System):
         # Sweeps over a smooth field creep, so the same slack leaves a larger error.
         self.layout, self.tolerance = layout, tolerance / (1 if layout.rough else 3)
         self.one_sweep, zeros = nodes.evidence.exact, np.zeros(len(nodes))
-        self._kernel: Kernel | GriddedKernel = self.kernel
         self._circulant = None
         if layout.lattice:
-            self._kernel = GriddedKernel(self.kernel, layout.lattice)
-            self._circulant = Circulant(self._kernel, self.points)
+            self.fastest = GriddedKernel(self.kernel, layout.lattice)
+            self._circulant = Circulant(self.fastest, self.points)
         self._mean, self._variance, self._ratio = zeros + np.inf, zeros, zeros + 1
         self._adjacent_noise = self._tiles_noise = self._guide_noise = zeros + np.inf
         self._latest = zeros[:, None], zeros[:, None]
@@ -211,7 +211,7 @@ class SparseSystem(System):
     def prior(self) -> DenseField | Chain:
         if self.layout.exact:
             return DenseField(self.kernel.among(self.points))
-        return self.layout.links.chain(self._kernel, JITTER)
+        return self.layout.links.chain(self.fastest, JITTER)
 
     def _entry_noise(self) -> Array:
         """Return the noise of the nodes, and then of the members of the samples."""
@@ -250,7 +250,7 @@ class SparseSystem(System):
             return window(tile.entries, tile.rows[:0])[0], len(tile.rows)
 
         for tile, total in over_tiles(
-            _left_out, self._kernel, self.layout.own_tiles, arguments, "posterior"
+            _left_out, self.fastest, self.layout.own_tiles, arguments, "posterior"
         ):
             variance[tile.rows] = total
         return np.maximum(variance - self.noise, 0)
@@ -259,9 +259,9 @@ class SparseSystem(System):
         """Return them given the adjacent entries alone, which is good to a tenth."""
         diagonal = self.kernel.sill + JITTER + self._entry_noise()
         diagonal[: len(self.noise)] += self.cluster
-        points = self._kernel.coordinates(self.points)[self.layout.tiling.node]
+        points = self.fastest.coordinates(self.points)[self.layout.tiling.node]
         regressions = Vecchia(points, np.arange(len(points)), self.layout.adjacent)
-        total = regressions.factor(self._kernel.at, diagonal)[1]
+        total = regressions.factor(self.fastest.at, diagonal)[1]
         return np.maximum(total[: len(self.noise)] - self.noise, JITTER)
 
     def _renew_variances(self, settled: bool) -> None:
@@ -289,7 +289,7 @@ class SparseSystem(System):
         if self._change_from(self._guide_noise) > _STALE_GUIDE:
             self._guide_noise, own = self.noise, self.noise + self.cluster + JITTER
             links = self.layout.guide_links
-            self._guide = links.chain(self._kernel, own, PRECONDITIONER_NEIGHBORS)
+            self._guide = links.chain(self.fastest, own, PRECONDITIONER_NEIGHBORS)
         values, tolerance = pseudo.value[:, None], self.tolerance / 3
         forcing = 0 if self.one_sweep else _FORCING
         weights, field, rest = self._iterate(

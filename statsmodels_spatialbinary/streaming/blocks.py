@@ -62,8 +62,12 @@ class Blocking:
         if self.starts is None:
             return sites.tiles(self.size)
         assert sites.grid is not None
-        pairs = zip(self.starts, sites.grid[1].T)
-        return np.column_stack([x.searchsorted(own, "right") for x, own in pairs])
+        lattice, cell = sites.grid
+        lines = (
+            x.searchsorted(range(n), "right")
+            for x, n in zip(self.starts, lattice.shape)
+        )
+        return np.column_stack([block[own] for block, own in zip(lines, cell.T)])
 
     def labels(self, sites: Sites) -> Array:
         """Number the sites' blocks."""

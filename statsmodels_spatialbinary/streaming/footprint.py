@@ -26,7 +26,9 @@ def lattice_of(lines: list[Array]) -> Lattice:
 
 def cells_in(window: Window, rows: Array) -> Array:
     """Return the indices on the grid of cells that are numbered within a window."""
-    down, across = np.divmod(rows, window[1].stop - window[1].start)
+    width = window[1].stop - window[1].start
+    down = rows // width  # far faster than divmod
+    across = rows - down * width
     return np.column_stack([down + window[0].start, across + window[1].start])
 
 

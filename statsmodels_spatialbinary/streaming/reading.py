@@ -33,9 +33,12 @@ _WITNESSES = 20  # of each level and response: enough to fit a rare level's own 
 _MANY_LOST = 0.1  # as for a raster in memory
 
 
-def frame_of(tile: Raster) -> pd.DataFrame:
-    """Return a tile's cells as rows, which are labelled by their positions."""
-    return pd.DataFrame(columns_of(tile)[0], copy=False)
+def frame_of(tile: Raster, rows: Array | None = None) -> pd.DataFrame:
+    """Return a tile's cells, or some, as rows that are labelled by their positions."""
+    columns = columns_of(tile)[0]
+    if rows is not None:
+        columns = {name: values[rows] for name, values in columns.items()}
+    return pd.DataFrame(columns, rows, copy=False)
 
 
 def _readable(frame: pd.DataFrame) -> pd.DataFrame:

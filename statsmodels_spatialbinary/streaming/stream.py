@@ -11,7 +11,6 @@ import pandas as pd
 from .._typing import Array
 from ..base.fit import Specification
 from ..base.sample import Sample, curves_of, orthonormal
-from ..inputs.frames import take
 from ..inputs.newdata import Source
 from ..inputs.raster import Raster
 from ..inputs.table import Request
@@ -35,7 +34,7 @@ class Cells(NamedTuple):
 
 
 def _marked(packed: Array, tile: Raster) -> pd.DataFrame:
-    return take(frame_of(tile), np.flatnonzero(np.unpackbits(packed)))
+    return frame_of(tile, np.flatnonzero(np.unpackbits(packed)))
 
 
 def _on_frame(job: Callable[[pd.DataFrame], T], packed: Array, tile: Raster) -> T:

@@ -25,7 +25,7 @@ FEW_CELLS = 20_000
 
 class _Cutter(NamedTuple):
     """
-    Makes a `Tile` of the cells that are ``read`` in and around a ``core``.
+    Makes a `Tile` of the cells that are ``read`` in a ``core``, perhaps ``widened``.
 
     With weights, ``skipped`` counts for each line the complete cells that come before
     it and are not read.
@@ -33,6 +33,7 @@ class _Cutter(NamedTuple):
 
     read: Callable[[Raster], Cells]
     core: Window
+    widened: bool
     framing: Framing
     blocking: Blocking | None
     skipped: Array | None
@@ -41,8 +42,9 @@ class _Cutter(NamedTuple):
     def __call__(self, layers: Raster) -> Tile | None:
         cells = self.read(layers)
         sample, ranks = self.framing.sample(cells, dense=True), None
-        spans = zip(cells.cell.T, self.core)
-        own = np.all([(x >= part.start) & (x < part.stop) for x, part in spans], axis=0)
+        own = np.ones(len(sample), dtype=bool)
+        for x, part in zip(cells.cell.T, self.core) if self.widened else ():
+            own &= (x >= part.start) & (x < part.stop)
         if self.skipped is not None:
             ranks = np.arange(len(own)) + self.skipped[cells.cell[:, 0]]
         if self.blocking is None:
@@ -95,7 +97,9 @@ class RasterTiles(Tiles):
             window = widened(core, np.minimum(halo, TILE_SIDE), shape)
             if footprint.mask(core).any() and (read := stream.loader(window)):
                 skipped = None if mean is None else footprint.skipped(window)
-                cut = _Cutter(read, core, framing, blocking, skipped, heaviest)
+                cut = _Cutter(
+                    read, core, window != core, framing, blocking, skipped, heaviest
+                )
                 found.append((window, cut))
         return found
 

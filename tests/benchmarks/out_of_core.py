@@ -2,9 +2,11 @@
 Time and peak memory of a fit to a simulated Dask raster.
 
     python tests/benchmarks/out_of_core.py MILLIONS [MODEL] [N_JOBS]
+    python tests/benchmarks/out_of_core.py MILLIONS krige
 
 Every pass simulates the chunks anew, which the times include. Run each size in a
-process of its own, since the peak is that of the process.
+process of its own, since the peak is that of the process. Kriging is timed on one
+thread, from layers in memory, beside statsmodels' probit GLM on the same cells.
 """
 
 import resource
@@ -13,7 +15,9 @@ import time
 
 import dask.array as da
 import numpy as np
+import statsmodels.api as sm
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 import statsmodels_spatialbinary as sb
 
@@ -53,9 +57,31 @@ def raster(side):
     return xr.Dataset(layers, {"y": lines[::-1], "x": lines})
 
 
+def seconds(task):
+    start = time.process_time()
+    task()
+    return time.process_time() - start
+
+
+def krige(data):
+    cells, probit = (
+        data.to_dataframe().dropna().astype(float),
+        sm.families.links.Probit(),
+    )
+    exog, family = sm.add_constant(cells["slope"]), sm.families.Binomial(probit)
+    with threadpool_limits(1):
+        glm = min(seconds(sm.GLM(cells["forest"], exog, family).fit) for _ in range(3))
+    res = sb.ibee("forest ~ slope", data.chunk(CHUNK)).fit()
+    for options in ({}, {"interval": 0.9}):
+        cpu = seconds(lambda: res.krige(**options).compute(scheduler="sync"))  # noqa: B023
+        print(f"krige({options}): {cpu:.0f} s, {cpu / glm:.0f} GLMs of {glm:.2f} s")
+
+
 def main(millions, model="ibee", n_jobs=None):
     data = raster(round(1000 * float(millions) ** 0.5))
     sb.limits.streamed_cells = 0
+    if model == "krige":
+        return krige(data.compute())
     wall, cpu = time.perf_counter(), time.process_time()
     res = getattr(sb, model)("forest ~ slope", data).fit(n_jobs=n_jobs and int(n_jobs))
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
