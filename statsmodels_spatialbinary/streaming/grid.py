@@ -22,9 +22,9 @@ TILE_SIDE = 512  # a tile's work dwarfs its scheduling, in some 100 MB
 _FEWEST_TILES = 3  # along an axis, so that workers can share a small raster
 
 
-def cuts(length: int, allowed: Array | None = None, side: int = TILE_SIDE) -> Array:
+def cuts(length: int, allowed: Array | None = None) -> Array:
     """Return the edges of tiles along an axis, from among those ``allowed``."""
-    count = max(-(-length // side), _FEWEST_TILES)
+    count = max(-(-length // TILE_SIDE), _FEWEST_TILES)
     edges = np.arange(count + 1) * length // count
     if allowed is not None:
         allowed = np.append(allowed, length)

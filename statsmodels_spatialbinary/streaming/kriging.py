@@ -24,7 +24,9 @@ from .reading import frame_of
 from .stream import Cells, Framing, stream_of
 
 HALO = 32  # cells: among complete ones, further responses are screened off
-_KRIGED_SIDE = 320  # the halo adds 44%, and a tile's posterior is under 0.5 GB
+# With its halo, such a tile takes under 0.5 GB. Halved again and again, it also gives
+# nearly the largest parts that `Tiling` accepts, which halves the work.
+_KRIGED_SIDE = 336
 _FAR = 1e3  # diameters of the raster, at which no correlation is left
 
 
@@ -85,6 +87,13 @@ class _Kriger:
         return found
 
 
+def _edges(places: Array) -> Array:
+    """Cut an axis whose lines lie at these places on the fitted lattice."""
+    count = len(places)
+    side = max(int(_KRIGED_SIDE * min(count / (places[-1] - places[0] + 1), 1)), 1)
+    return np.append(range(0, count, side), count) if count > side else cuts(count)
+
+
 def check_grid(fit: Fit, grid: Grid) -> None:
     """Refuse a raster whose cells cannot be found among the fitted ones by tiles."""
     own = stream_of(fit.spec).grid
@@ -118,8 +127,7 @@ def krige(
             "The new raster does not overlap the fitted one. Check its units and CRS, "
             "or use predict."
         )
-    sides = [_KRIGED_SIDE * min(len(x) / (x[-1] - x[0] + 1), 1) for x in places]
-    edges = [cuts(len(x), side=max(int(side), 1)) for x, side in zip(places, sides)]
+    edges = [_edges(x) for x in places]
 
     def plan(window: Window, graph: dict[Any, Any]) -> list[Any]:
         down, across = (
