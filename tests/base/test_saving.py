@@ -1,6 +1,7 @@
 import copy
 import pickle
 import pickletools
+import runpy
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -162,6 +163,21 @@ def test_every_format_still_opens(path):
         if record.get("upper"):
             upper = fit.krige(new, interval=0.9)["upper"]
             np.testing.assert_allclose(upper, record["upper"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("rasters/*")), ids=lambda p: p.stem)
+def test_fits_to_rasters_predict_what_they_did(path):
+    pytest.importorskip("xarray")
+    pytest.importorskip("dask")
+    data = runpy.run_path(str(SAVED / "write_rasters.py"))["raster"]()
+    for name, (fit, predicted, errors) in pickle.loads(path.read_bytes()).items():
+        for one in (fit, pickle.loads(pickle.dumps(fit))):
+            found = one.predict(data.chunk())
+            np.testing.assert_allclose(np.ravel(found), predicted)
+            np.testing.assert_allclose(one.bse, errors)
+            assert hasattr(found, "chunks") == (name == "streamed")
+            assert ("tile by tile" in str(one.summary())) == (name == "streamed")
+            assert 0 <= one.latent_corr.sill <= 1
 
 
 def test_a_newer_format_is_refused(monkeypatch):
