@@ -50,6 +50,16 @@ class Links:
         return Chain(self, weights, variances[:, None])
 
 
+def _rows(matrix: sparse.csr_array, run: slice) -> sparse.csr_array:
+    """Return consecutive rows that share the matrix's memory, as a slice would not."""
+    starts = matrix.indptr[run.start : run.stop + 1]
+    rows = sparse.csr_array((len(starts) - 1, matrix.shape[1]), dtype=matrix.dtype)
+    own = slice(starts[0], starts[-1])
+    rows.data, rows.indices = matrix.data[own], matrix.indices[own]
+    rows.indptr = starts - starts[0]
+    return rows
+
+
 @dataclass(frozen=True, eq=False)
 class Chain:
     """The law of x = B x + independent errors. Arguments are points x columns."""
@@ -60,12 +70,12 @@ class Chain:
 
     @cached_property
     def _forward(self) -> list[tuple[slice, sparse.csr_array]]:
-        return [(run, self.weights[run]) for run in self.links.runs[1:]]
+        return [(run, _rows(self.weights, run)) for run in self.links.runs[1:]]
 
     @cached_property
     def _backward(self) -> list[tuple[slice, sparse.csr_array]]:
         transposed = self.weights.T.tocsr()
-        return [(run, transposed[run]) for run in self.links.runs[-2::-1]]
+        return [(run, _rows(transposed, run)) for run in self.links.runs[-2::-1]]
 
     def astype(self, dtype: type) -> "Chain":
         """Return the chain in another precision."""

@@ -128,7 +128,11 @@ class Posterior:
     def under(self, model: LatentModel, y: Array) -> "Posterior":
         """Return the posterior under another dependence, which shares these tiles."""
         layout = self.system.layout if isinstance(self.system, SparseSystem) else None
-        return self._solved(model, Nodes.of(model, y, LEAST_NOISE), layout, self.cavity)
+        other = self._solved(
+            model, Nodes.of(model, y, LEAST_NOISE), layout, self.cavity
+        )
+        other.system.release()  # several of these are kept at once
+        return other
 
     @classmethod
     def _solved(

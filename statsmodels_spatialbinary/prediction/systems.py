@@ -138,6 +138,11 @@ class System(ABC):
         effects = self.cluster * (self.members @ weights)
         return np.vstack([effects, np.zeros(weights.shape[1])])
 
+    def release(self) -> None:
+        """Finish the ``solution``, and free the large `prior` until it is asked for."""
+        _ = self.solution
+        vars(self).pop("prior", None)
+
     @property
     @abstractmethod
     def prior(self) -> DenseField | Chain:

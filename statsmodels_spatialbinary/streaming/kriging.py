@@ -27,6 +27,7 @@ HALO = 32  # cells: among complete ones, further responses are screened off
 # With its halo, such a tile takes under 0.5 GB. Halved again and again, it also gives
 # nearly the largest parts that `Tiling` accepts, which halves the work.
 _KRIGED_SIDE = 336
+_SIDE_IN_DEGREES = 192  # cells on a sphere are no lattice, and take more memory
 _FAR = 1e3  # diameters of the raster, at which no correlation is left
 
 
@@ -87,10 +88,10 @@ class _Kriger:
         return found
 
 
-def _edges(places: Array) -> Array:
+def _edges(places: Array, side: int) -> Array:
     """Cut an axis whose lines lie at these places on the fitted lattice."""
     count = len(places)
-    side = max(int(_KRIGED_SIDE * min(count / (places[-1] - places[0] + 1), 1)), 1)
+    side = max(int(side * min(count / (places[-1] - places[0] + 1), 1)), 1)
     return np.append(range(0, count, side), count) if count > side else cuts(count)
 
 
@@ -127,7 +128,8 @@ def krige(
             "The new raster does not overlap the fitted one. Check its units and CRS, "
             "or use predict."
         )
-    edges = [_edges(x) for x in places]
+    side = _KRIGED_SIDE if stream.geometry.axes is None else _SIDE_IN_DEGREES
+    edges = [_edges(x, side) for x in places]
 
     def plan(window: Window, graph: dict[Any, Any]) -> list[Any]:
         down, across = (
