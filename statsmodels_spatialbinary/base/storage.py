@@ -288,6 +288,8 @@ def load_model(version: int, packed: tuple[str, Any]) -> Any:
         # Rasters were fitted as they were stored, and packed ones are whole numbers.
         numbers = recipe["frame"].select_dtypes("number")
         state["recipe"].left_packed = [*numbers.columns[(numbers % 1 == 0).all()]]
+    elif version == 1 and recipe and recipe["frame"] is None:
+        state["recipe"].left_packed = None
     if "corr" in state["options"]:
         state["options"]["corr"] = _as_correlation(state["options"]["corr"])
     base = state.pop("base", None)

@@ -37,7 +37,7 @@ class Selection(NamedTuple):
 
 def _raster_tiles(stream: Stream, rule: PairRule, weights: Any) -> Sample | RasterTiles:
     """Return a raster's tiles, which hold enough random pairs for a good start."""
-    if rule == PairRule() and (sample := all_cells(stream)) is not None:
+    if (sample := all_cells(stream, rule == PairRule())) is not None:
         return sample
     footprint, pairing = stream.footprint, Pairing.of(stream, rule, weights)
     count = _STARTING_PAIRS // len(pairing.lags)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+import patsy.builtins
 from patsy.state import Standardize
 
 from .spline import s
@@ -60,6 +61,10 @@ class Factor(patsy.EvalFactor):
     def eval(self, state: dict[str, Any], data: Any) -> Any:
         """Evaluate, and code the values in C() at once, not row by row."""
         box = super().eval(state, data)
+        if "levels" in state and isinstance(
+            getattr(box, "dtype", 0), pd.CategoricalDtype
+        ):
+            box = patsy.builtins.C(pd.Series(box))  # these rows may lack some levels
         values = box.data if is_boxed(box) else None
         if not isinstance(values, pd.Series) or values.dtype in (object, bool):
             return box

@@ -91,8 +91,8 @@ def _masked(layer: Any, codes: list[float]) -> Any:
 def _unpacked(layer: Any, codes: list[float], what: str) -> Any:
     """Undo the packing, unless the values show that this was done already."""
     (scale, offset), values = packing(layer), _masked(layer, codes)
+    claim = f"{what} has scale_factor {scale:g} and add_offset {offset:g}"
     if layer.dtype.kind == "f" and not _everywhere(values, _is_whole):
-        claim = f"{what} has scale_factor {scale:g} and add_offset {offset:g}"
         for shift in dict.fromkeys((offset, 0)):  # the offset is easily forgotten
             steps = (values.astype(float) - shift) / scale
             size = abs(values) + abs(shift)
@@ -107,6 +107,12 @@ def _unpacked(layer: Any, codes: list[float], what: str) -> Any:
         warn(
             f"{claim}, but its values are not whole numbers, so it may have been "
             f"computed from a packed layer. Both are applied to it. {_CLEAR}",
+            DataWarning,
+        )
+    elif layer.dtype.kind == "f" and not layer.encoding:  # so it is not as it was read
+        warn(
+            f"{claim}. It has been changed since it was read, but holds whole numbers, "
+            f"so it is taken to be packed still. {_CLEAR}",
             DataWarning,
         )
     return values.astype(float) * scale + offset

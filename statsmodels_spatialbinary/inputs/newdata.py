@@ -21,6 +21,8 @@ from .coordinates import (
 from .extrapolation import extremes, warn_if_far
 from .frames import Table, as_table, column, converted, numbers
 from .georeference import DEGREES, ROTATED, Georeference, is_geographic, reprojected
+from .layers import packing
+from .raster import as_dataset
 from .recipe import Faults, Recipe, describe_faults, infinite_terms, refuse_faults
 from .regrid import summed_onto
 from .surveys import read_times
@@ -351,6 +353,20 @@ def _check_range(source: Source, exog: Array, frame: pd.DataFrame | None) -> Non
     warn_if_far(covariates, exog, limits)
 
 
+def _left_packed(recipe: Recipe, data: Any) -> list[str]:
+    """Name the layers to leave as they are stored, and warn if that is not known."""
+    dataset = as_dataset(data) if recipe.left_packed is None else None
+    for name, layer in () if dataset is None else dataset.data_vars.items():
+        if name in recipe.columns and packing(layer) != (1, 0):
+            warn(
+                f"The layer {name!r} is unpacked here, but the release that saved the "
+                "results fitted layers as they were stored. If it was fitted packed, "
+                "call .drop_attrs() on it, or fit the model again.",
+                DataWarning,
+            )
+    return recipe.left_packed or []
+
+
 def _at_time(source: Source, table: Table, time: Any, report: bool = True) -> Table:
     """Put ``time`` in the model's column of times, and report what it overrules."""
     recipe, frame = source.recipe, table.frame
@@ -405,7 +421,7 @@ def read_new(
             wanted += coordinate_names(names) or ()
         what = "The new data of a model with a formula"
         coords = recipe.sources.get("coords") or ()
-        table = as_table(data, wanted, what, coords, None, recipe.left_packed)
+        table = as_table(data, wanted, what, coords, None, _left_packed(recipe, data))
         table = _at_time(source, table, time)
         exog, faults = recipe.evaluate(table.frame)
         _report(faults, errors)

@@ -116,10 +116,13 @@ def placed_values(
         data = index.to_frame() if {*inputs.coord_names} <= {*index.names} else None
     if data is None:
         places, rows = own_places(source), inputs.index
-        fits = len(values) == len(rows) if index is None else rows.isin(index).all()
-        if (index is None or index.nlevels == rows.nlevels) and not (
-            fits and (index is None or are_own_rows(inputs, index))
-        ):
+        if index is None:
+            fits = len(values) == len(rows)
+        elif index.nlevels == rows.nlevels:
+            fits = rows.isin(index).all() and are_own_rows(inputs, index)
+        else:  # named levels may be spread over the rows
+            fits = None not in index.names
+        if not fits:
             raise ValueError(
                 f"{argument} has {len(values):,} rows, which are not the fit's own "
                 f"{len(rows):,}. To map other rows, give their places: "

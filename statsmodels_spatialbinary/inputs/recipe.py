@@ -178,7 +178,8 @@ class Recipe:
     ``kinds`` to "number", "text", "other", or its categories and whether they are
     ordered. ``sources`` names the columns that gave ``coords`` and the per-row
     options, and ``ranges`` holds the least and greatest of each numeric column.
-    ``left_packed`` names layers that were fitted as stored, whatever their scale. The
+    ``left_packed`` names layers that were fitted as stored, whatever their scale; it
+    is None if the saved file does not tell. The
     fields are part of the saved format: add new ones with a default.
     """
 
@@ -192,7 +193,7 @@ class Recipe:
     grid: dict[str, Array] | None = None
     ranges: dict[str, Array] = field(default_factory=dict)
     raster: dict[str, Any] = field(default_factory=dict)
-    left_packed: list[str] = field(default_factory=list)
+    left_packed: list[str] | None = field(default_factory=list)
 
     @property
     def place(self) -> Georeference:

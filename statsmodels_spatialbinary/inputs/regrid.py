@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._checks import DataWarning, warn
 from .._typing import Array
 from .georeference import Georeference, georeference, same_crs, with_axes
 from .layers import decode_layer
@@ -44,8 +45,30 @@ def _shares(source: Array, target: Array, turns: tuple[int, ...]) -> sparse.csr_
     return shares
 
 
+def _warn_if_finer(amounts: Any, index: pd.Index, name: str) -> None:
+    """Report amounts that are matched to a frame's rows, and have more between them."""
+    if is_xarray(amounts):
+        lines = {dim: x.to_numpy() for dim, x in amounts.indexes.items()}
+    else:
+        own: Any = getattr(amounts, "index", None)
+        named = isinstance(own, pd.MultiIndex) and not own.equals(index)
+        lines = {k: own.unique(k).to_numpy() for k in own.names if k} if named else {}
+    steps = [
+        [np.diff(np.sort(x)).min() for x in (index.unique(dim).to_numpy(), theirs)]
+        for dim, theirs in lines.items()
+        if dim in index.names and theirs.dtype.kind in "if"
+        if min(len(theirs), len(index.unique(dim))) > 1
+    ]
+    if sum(rows > 1.5 * cells for rows, cells in steps) > 1:
+        warn(
+            f"{name} is on a finer grid than the rows, and each row takes only the "
+            "cell at its centre. To sum all that it covers, pass the map as a Dataset.",
+            DataWarning,
+        )
+
+
 def _as_raster(amounts: Any, index: pd.Index) -> Any:
-    """Return a DataArray for one, or for a Series with cells that the rows lack."""
+    """Return a DataArray for one, or for a Series with other cells than the rows."""
     if is_xarray(amounts):
         return None if hasattr(amounts, "data_vars") else with_axes(amounts)
     labelled = isinstance(amounts, pd.Series) and None not in amounts.index.names
@@ -62,17 +85,17 @@ def summed_onto(
     name: str,
 ) -> Any:
     """
-    Share each cell of a raster among the cells that it overlaps, by area.
+    Share each cell of a raster among the cells of the ``grid`` that it overlaps.
 
-    Those are the ``grid``'s, or else the ones that label the rows in ``index``. A cell
-    that gets nothing but gaps is NaN. Anything but a raster is returned as it is.
+    A cell that gets nothing but gaps is NaN. The rows in ``index`` are the grid's
+    cells. Without a grid, or for anything but a raster, the amounts stay as they are.
     """
-    if not is_xarray(amounts) and not grid:
+    if not (axes := place.axes) or not grid:
+        _warn_if_finer(amounts, index, name)
         return amounts
     layer = _as_raster(amounts, index)
     own = Georeference() if layer is None else georeference(layer)
-    axes = place.axes or own.axes
-    if not own.axes or not axes or not set(axes) <= set(index.names):
+    if not own.axes:
         return amounts
     advice = (
         "Put it on the map's grid with .rio.reproject_match(map, "
@@ -81,9 +104,22 @@ def summed_onto(
     if own.crs and place.crs and not same_crs(own.crs, place.crs):
         raise ValueError(f"{name} is on a grid in another CRS than the map. {advice}")
     layer = without_band(layer).rename(dict(zip(own.axes, axes)))
-    lines = [grid[dim] if grid else index.unique(dim).to_numpy() for dim in axes]
-    if min(*map(len, lines), *(layer.sizes[dim] for dim in axes)) < 2:
-        return amounts  # the size of a cell is unknown
+    lines = [grid[dim] for dim in axes]
+    if extra := [dim for dim in layer.dims if dim not in index.names]:
+        raise ValueError(
+            f"{name} has the dimension {extra[0]!r}, which the map lacks. Choose one "
+            f"layer with .sel({extra[0]}=...), or give the map that dimension."
+        )
+    pairs = [(x, layer[dim].to_numpy()) for x, dim in zip(lines, axes)]
+    steps = [[np.diff(np.sort(x)) for x in pair] for pair in pairs]
+    if not all(len(x) for pair in steps for x in pair):
+        known = [(a.min(), b.min()) for a, b in steps if len(a) and len(b)]
+        if all(np.isclose(*both, rtol=_ROUNDING, atol=0) for both in known):
+            return amounts
+        raise ValueError(
+            f"{name} is on another grid, and one line of cells does not show how wide "
+            f"they are. {advice}"
+        )
 
     turns = (0, -360, 360) if place.lonlat or own.lonlat else (0,)
     across = _shares(layer[axes[0]].to_numpy(), lines[0], turns)

@@ -154,10 +154,15 @@ def estimate_tilt(
 
 
 def beyond_chance(
-    tilt: Array, weights: Array, high: Array | None, trials: Array, terms: int
+    tilt: Array,
+    weights: Array,
+    high: Array | None,
+    trials: Array,
+    terms: int,
+    material: float = MATERIAL_TILT,
 ) -> bool:
     """
-    Whether a tilt is material, and more than random weights would show.
+    Whether a tilt is ``material``, and more than random weights would show.
 
     ``high`` counts the favoured outcomes, unless the tilt is of a normal score.
     """
@@ -165,4 +170,4 @@ def beyond_chance(
     if high is not None:
         variance = high.sum() / count * (1 - high.sum() / count) + 1e-300
     chance = np.log(weights).var() * terms / (count * variance)
-    return bool(np.mean(tilt**2) > MATERIAL_TILT**2 + _SEARCHED * chance)
+    return bool(np.mean(tilt**2) > material**2 + _SEARCHED * chance)

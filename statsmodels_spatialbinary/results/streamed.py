@@ -54,6 +54,16 @@ def predict(
     return maps.predict(fit, data, offset, which, one_of(errors, "errors", _ERRORS))
 
 
+def _tilt(fit: Fit) -> Array | None:
+    """Spread any tilt over the lattice; a raster has one only if it is held whole."""
+    grid, tilt = fit.estimator.sample.sites.grid, fit.mapped.tilt
+    if grid is None or tilt is None:
+        return None
+    spread = np.zeros(grid[0].shape)
+    spread[(*grid[1].T,)] = tilt
+    return spread
+
+
 def krige(
     fit: Fit,
     data: Any,
@@ -76,12 +86,12 @@ def krige(
     few = fit.on(
         estimator.subsample.clumps if estimator.subsample else estimator.sample
     )
-    field = by_tiles.Field(fit.map_corr, kriging.trend_of(few), [], None)
+    field = by_tiles.Field(fit.map_corr, kriging.trend_of(few), _tilt(few))
     if wanted.uncertain:
         kriging.warn_without_nugget(few)
         if fit.covariance.cov_type == "none":
             few = fit.with_errors().on(few.estimator.sample)
         models, roots = kriging.doubts_of(few)
-        likely = [None if one is few.mapped else one.corr for one in models]
+        likely = tuple(None if one is few.mapped else one.corr for one in models)
         field = field._replace(likely=likely, roots=roots)
     return by_tiles.krige(fit, predictor, grid, field, neighbors, wanted)

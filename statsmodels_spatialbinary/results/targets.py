@@ -50,7 +50,7 @@ class Targets(NamedTuple):
 def per_row(new: NewData, given: Any, name: str) -> pd.Series:
     """Read a column's name, or values, for the new rows."""
     if isinstance(given, str):
-        if new.own and given not in new.table.frame:
+        if new.own and given not in (*new.table.frame, *new.index.names):
             raise ValueError(
                 f"{name} names {given!r}, but the model keeps only the columns that it "
                 "uses. Pass the data as newdata."

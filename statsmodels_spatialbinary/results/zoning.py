@@ -71,11 +71,13 @@ def _under_small_zones(new: NewData, zones: Any, empty: Array) -> Members | None
     if crs and shapes.crs is not None:
         shapes = shapes.to_crs(crs)
     bounds = [cell_bounds(grid[dim]) for dim in place.axes]
+    translate = importlib.import_module("shapely.affinity").translate
     found = [
         np.array([np.full(len(cells[0]), k), *cells])
         for k, shape in zip(empty, polygons.repaired(shapes.array))
         if shape and np.isfinite(shape.bounds).all()
-        for cells in [polygons.cells_under(shape, *bounds)]
+        for turn in ((0, -360, 360) if place.lonlat else (0,))
+        for cells in [polygons.cells_under(translate(shape, turn), *bounds)]
     ]
     under = pd.DataFrame(np.hstack([np.zeros((4, 0)), *found]).T)
     under = under.set_axis(["zone", "i", "j", "share"], axis=1)
@@ -233,7 +235,13 @@ def membership(
     drawn = [k for k, key in enumerate(keys) if _is_shapes(key)]
     if len(drawn) > 1:
         raise ValueError("by takes one set of polygons. Overlay them with geopandas.")
-    columns = [per_row(new, key, "by") for key in keys if not _is_shapes(key)]
+    # The model's own rows keep their times, though not as a column.
+    known = {values.name: values for values in occasions if new.own}
+    columns = [
+        known[key] if isinstance(key, str) and key in known else per_row(new, key, "by")
+        for key in keys
+        if not _is_shapes(key)
+    ]
     parts = [_by_label(values) for values in columns]
     if drawn:
         parts.insert(drawn[0], _by_polygon(new, keys[drawn[0]], points))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..latent.model import LatentModel
 from ..prediction.conditioning import Conditioned, Doubts, Wanted
 from ..prediction.kriging import Places
 from ..prediction.trend import Trend
-from .grid import Grid, Window, cuts, widened
+from .grid import Grid, Window, cuts
 from .maps import Predictor, lazy_layers
 from .reading import frame_of
 from .stream import Cells, Framing, stream_of
@@ -27,7 +28,8 @@ HALO = 32  # cells: among complete ones, further responses are screened off
 # With its halo, such a tile takes under 0.5 GB. Halved again and again, it also gives
 # nearly the largest parts that `Tiling` accepts, which halves the work.
 _KRIGED_SIDE = 336
-_SIDE_IN_DEGREES = 192  # cells on a sphere are no lattice, and take more memory
+# Cells on a sphere are no lattice, and take more memory; intervals take more again.
+_SIDE_IN_DEGREES = {False: 192, True: 128}
 _FAR = 1e3  # diameters of the raster, at which no correlation is left
 
 
@@ -36,12 +38,14 @@ class Field(NamedTuple):
     What a fit knows of the field, apart from any cells; see `Conditioned`.
 
     ``likely`` are the correlations of the models in `Doubts`, or None for ``corr``.
+    Any ``tilt`` is that of `LatentModel`, on the whole lattice of a small raster.
     """
 
     corr: Correlation
     trend: Trend
-    likely: list[Correlation | None]
-    roots: tuple[Array, Array] | None
+    tilt: Array | None
+    likely: tuple[Correlation | None, ...] = ()
+    roots: tuple[Array, Array] | None = None
 
     def doubts(self, model: LatentModel) -> Doubts:
         """Return those of a tile's model."""
@@ -68,18 +72,27 @@ class _Kriger:
         points = sample.sites.points + _FAR * sample.sites.diameter
         return replace(sample, sites=replace(sample.sites, points=points))
 
+    def _observed(self, cells: list[Cells]) -> tuple[Sample, Array | None]:
+        """Join the cells around a tile, and look up any tilt of their sampling."""
+        if not cells:
+            return self._no_observations(), None
+        joined, tilt = Cells(*map(np.concatenate, zip(*cells))), self.field.tilt
+        return self.framing.sample(joined), None if tilt is None else tilt[
+            (*joined.cell.T,)
+        ]
+
     def __call__(
-        self, read: Callable[[Raster], Cells] | None, tile: Raster, seen: Any = None
+        self, reads: list[Callable[[Raster], Cells]], tile: Raster, *seen: Raster
     ) -> Array:
-        """Return a tile's columns; ``read`` takes the observed cells from ``seen``."""
+        """Return a tile's columns; ``reads`` take the observed cells from ``seen``."""
         new, eta = self.predictor.read(frame_of(tile))
         found = np.full((len(eta), len(self.wanted.names)), np.nan)
         if not (known := np.isfinite(eta)).any():
             return found
-        sample = self.framing.sample(read(seen)) if read else self._no_observations()
+        sample, tilt = self._observed([read(one) for read, one in zip(reads, seen)])
         corr, trend = self.field.corr, self.field.trend
         own = sample.eta(sample.internal(self.predictor.beta) + trend.change)
-        model = LatentModel(sample.sites, corr, trend.margin, own)
+        model = LatentModel(sample.sites, corr, trend.margin, own, tilt=tilt)
         field = Conditioned(model, sample.y, sample.design, trend, self.neighbors)
         points = sample.sites.place(new.table.frame[self.axes].to_numpy(float)[known])
         places, design = Places(points, np.full(len(points), -1)), new.exog[known]
@@ -93,6 +106,19 @@ def _edges(places: Array, side: int) -> Array:
     count = len(places)
     side = max(int(side * min(count / (places[-1] - places[0] + 1), 1)), 1)
     return np.append(range(0, count, side), count) if count > side else cuts(count)
+
+
+def _spans(
+    first: int, last: int, shifts: list[int], halo: int, length: int
+) -> list[slice]:
+    """Return the distinct fitted lines around some others, under each rising shift."""
+    spans, done = list[slice](), 0
+    for shift in shifts:
+        start = max(int(first) + shift - halo, done)
+        stop = min(int(last) + shift + halo + 1, length)
+        if start < stop:
+            spans, done = [*spans, slice(start, stop)], stop
+    return spans
 
 
 def check_grid(fit: Fit, grid: Grid) -> None:
@@ -123,22 +149,27 @@ def krige(
         np.round((x - first) / step).astype(np.intp)
         for x, first, step in zip(grid.lines, lattice.origin, lattice.spacing)
     ]
-    if any(x[-1] < 0 or x[0] >= n for x, n in zip(places, lattice.shape)):
+    # Longitudes may be numbered from 0 or from -180, and meet around the globe.
+    turn = 0 if stream.geometry.axes is None else round(360 / lattice.spacing[0])
+    shifts = ([-turn, 0, turn] if turn else [0]), [0]
+    axes = list(zip(places, shifts, lattice.shape))
+    if not all(_spans(x[0], x[-1], shift, 0, length) for x, shift, length in axes):
         raise ValueError(
             "The new raster does not overlap the fitted one. Check its units and CRS, "
             "or use predict."
         )
-    side = _KRIGED_SIDE if stream.geometry.axes is None else _SIDE_IN_DEGREES
+    side = _SIDE_IN_DEGREES[wanted.uncertain] if turn else _KRIGED_SIDE
     edges = [_edges(x, side) for x in places]
 
     def plan(window: Window, graph: dict[Any, Any]) -> list[Any]:
-        down, across = (
-            slice(int(x[part][0]), int(x[part][-1]) + 1)
-            for x, part in zip(places, window)
+        spans = (
+            _spans(x[part][0], x[part][-1], shift, HALO, length)
+            for (x, shift, length), part in zip(axes, window)
         )
-        near = widened((down, across), (HALO, HALO), lattice.shape)
-        read = stream.loader(near) if all(x.start < x.stop for x in near) else None
-        job = partial(kriger, read)
-        return [job, stream.grid.loading(near, graph)] if read else [job]
+        near = [
+            (x, read) for x in product(*spans) if (read := stream.loader((x[0], x[1])))
+        ]
+        job = partial(kriger, [read for _, read in near])
+        return [job, *(stream.grid.loading((x[0], x[1]), graph) for x, _ in near)]
 
     return lazy_layers([grid, stream.grid], edges, wanted.names, plan)

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._limits import enforce
 from .._typing import Array
-from ..base.mapping import sampled_by_response, sampling_tilt, without_field
 from ..base.sample import Sample
 from ..base.tiles import Subsample, part_of
 from ..inputs.lazy import refuse
+from ..prediction.sampling import beyond_chance, estimate_tilt
 from ..space.cells import Cells
 from ..space.pairing import PairRule, find_pairs, weighted_pairs
 from ..space.pairs import LatticePairs, ListedPairs, Pairs
@@ -25,6 +25,7 @@ SPREAD = 100_000  # random cells, whose fit is within about 0.005 of the whole o
 CLUMPS = 2_000  # so many centres fix a correlation to a few percent
 _CLUMP_CELLS = 64  # some seven for each doubling of the distance
 _CLUMP_REACH = 4  # the region over the longest distance that pairs must measure
+_NEGLIGIBLE_TILT = 0.04  # ignoring it moves a probability by at most 0.01
 _PATCH = 100  # cells a side: wider than any default lag
 _LIMITED_CELLS = 1e6  # the limit on pairs is held to so many cells, as tiles are small
 _MOST_CANDIDATES = 4e6  # cells of the diagonals; only a nearly empty raster has more
@@ -110,14 +111,13 @@ def _clumps(footprint: Footprint, rng: np.random.Generator) -> Array:
     return np.union1d(footprint.keys(centres), keys[keys >= 0])
 
 
-def refuse_sampling_by_response(stream: Stream, sample: Sample) -> None:
+def _refuse_sampling_by_response(sample: Sample) -> None:
     """Such weights need a regression among neighbours over all cells at once."""
-    if sample.weights is None:
+    if (weights := sample.weights) is None:
         return
-    model = without_field(sample, stream.reader.margin, 0 * sample.basis[0], {})
-    if sampled_by_response(
-        sample, replace(model, tilt=sampling_tilt(model, sample)[0])
-    ):
+    tilt = estimate_tilt(sample.sites, sample.y, None, sample.design, weights)
+    data = weights, sample.y, sample.mass, sample.design.shape[1]
+    if beyond_chance(tilt, *data, _NEGLIGIBLE_TILT):
         refuse("Weighting that depends on the response", "Pass the cells as a frame.")
 
 
@@ -143,7 +143,7 @@ def subsample(
     def at(*sets: Array) -> Sample:
         return part_of(sample, keys.searchsorted(np.unique(np.concatenate(sets))))
 
-    refuse_sampling_by_response(stream, at(spread))
+    _refuse_sampling_by_response(at(spread))
     table = np.column_stack([anchors, partners])
     pairs = pairing.among(sample, np.where(table >= 0, keys.searchsorted(table), -1))
     probes = stream.geometry.sites(footprint.cells(footprint.probes()))

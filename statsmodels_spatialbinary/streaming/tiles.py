@@ -15,7 +15,7 @@ from .blocks import Blocking
 from .grid import TILE_SIDE, Window, widened, windows
 from .scheduling import Task, run_pass
 from .stream import Cells, Framing, Stream
-from .subsample import Pairing, refuse_sampling_by_response, subsample
+from .subsample import Pairing, subsample
 
 T = TypeVar("T")
 
@@ -119,15 +119,15 @@ class RasterTiles(Tiles):
         return passes
 
 
-def all_cells(stream: Stream) -> Sample | None:
+def all_cells(stream: Stream, default_pairs: bool = True) -> Sample | None:
     """
-    Return the whole of a small raster in degrees, as its only tile; or else None.
+    Return the whole of a small raster as its only tile, if that gains anything.
 
-    The default pairs in degrees are of nearest neighbours, which tiles cannot find.
+    Tiles can find neither the nearest neighbours that are the default pairs in degrees,
+    nor how far weights follow the response by chance, which a small raster would show.
     """
-    footprint = stream.footprint
-    if stream.geometry.axes is None or footprint.count > FEW_CELLS:
+    footprint, in_degrees = stream.footprint, stream.geometry.axes is not None
+    gains = (in_degrees and default_pairs) or stream.census.mean_weight is not None
+    if not gains or footprint.count > FEW_CELLS:
         return None
-    sample = stream.gather(footprint.ranked(np.arange(footprint.count)))
-    refuse_sampling_by_response(stream, sample)
-    return sample
+    return stream.gather(footprint.ranked(np.arange(footprint.count)))

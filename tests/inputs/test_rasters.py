@@ -211,7 +211,8 @@ def test_a_layer_is_unpacked_once(dtype, lazy):
         return decode(data.chunk(7) if lazy else data, ["elev"], XY, []).layers["elev"]
 
     right = RASTER["elev"].where(~HOLE)
-    np.testing.assert_allclose(decoded(stored), right, atol=1e-3)
+    with pytest.warns(sb.DataWarning, match="packed still"):
+        np.testing.assert_allclose(decoded(stored), right, atol=1e-3)
     with pytest.warns(sb.DataWarning, match="unpacked already"):
         np.testing.assert_allclose(decoded(stored * 0.1 + 499.7), right, atol=1e-3)
     with pytest.warns(sb.DataWarning, match="Both are applied"):
@@ -285,3 +286,19 @@ def test_an_array_follows_the_raster_that_it_was_predicted_for():
     res, turned = fit(RASTER), RASTER.sortby("y")
     found = res.to_xarray(res.predict(turned).to_numpy(), like=turned)
     np.testing.assert_allclose(found, res.to_xarray().sortby("y"))
+
+
+def test_a_packed_file_needs_no_warning_however_it_is_opened(tmp_path, recwarn):
+    packed()["elev"].rio.to_raster(tmp_path / "elev.tif")
+    for options in ({}, {"masked": True}, {"mask_and_scale": True}):
+        layer = rioxarray.open_rasterio(tmp_path / "elev.tif", **options)
+        for one in (layer, layer.rio.reproject_match(RASTER)):
+            res = fit(xr.Dataset({**RASTER.data_vars, "elev": one}))
+            pd.testing.assert_series_equal(res.params, fit(KEPT).params)
+    assert not [x for x in recwarn if x.category is sb.DataWarning]
+
+
+def test_categories_made_in_the_formula_may_be_absent_from_new_data():
+    res = fit(RASTER, right="cover.astype('category')")
+    found = res.predict(CELLS[CELLS["cover"] == 2])
+    np.testing.assert_allclose(found, CELLS["event"][CELLS["cover"] == 2].mean())

@@ -62,6 +62,14 @@ def test_weights_that_cannot_be_trusted_are_reported(fit):
         total(fit, MAP.rio.write_crs(32633), weights=people.rio.write_crs(32634))
     with pytest.raises(ValueError, match="does not overlap"):
         total(fit, MAP, weights=raster(18, 1.0, 20, 30))
+    with pytest.raises(ValueError, match="one line of cells"):
+        total(fit, MAP.isel(y=[2]), weights=people)
+    with pytest.raises(ValueError, match="dimension 'year'"):
+        total(fit, MAP, weights=people.expand_dims(year=[1, 2]))
+    frame = MAP.to_dataframe()
+    for weights in (raster(18, 1.0), raster(18, 1.0).to_series()):
+        with pytest.warns(sb.DataWarning, match="finer grid than the rows"):
+            total(fit, frame, weights=weights)
     coded = people.where(people > 1, 65535)
     with pytest.warns(sb.DataWarning, match="65535"):
         total(fit, MAP, weights=coded)
@@ -117,6 +125,14 @@ def test_lists_cross_their_items_and_polygons_keep_times_apart(surveys):
     np.testing.assert_allclose(labelled, right.groupby("side").sum())
 
 
+def test_the_model_s_own_rows_keep_their_times():
+    data = PLOTS.assign(year=np.tile([2000, 2004], 120))
+    fit = sb.iee("event ~ a", data, XY, time="year", corr=KNOWN).fit()
+    right = fit.krige()["mean"].groupby(data["year"]).sum()
+    for by in ("year", box(0, 0, 12, 12)):
+        np.testing.assert_allclose(total(fit, by=by), right)
+
+
 def test_a_given_time_is_the_formula_s_too(surveys):
     cells = MAP.to_dataframe().reset_index()
     right = surveys.krige(cells.assign(year=2010))
@@ -149,6 +165,13 @@ def test_cells_in_degrees_count_by_area(globe):
         assert fit.aggregate(new, nsim=4)["estimate"].item() == pytest.approx(right)
     with pytest.warns(sb.DataWarning, match="area changes"):
         total(fit, cells)
+
+
+def test_a_small_zone_is_found_beyond_the_date_line(globe):
+    fit, cells = globe
+    with pytest.warns(sb.DataWarning, match="by area"):
+        found = fit.aggregate(cells, box(-177, 21, -176.5, 22), nsim=4)["estimate"]
+    assert found.item() == pytest.approx(fit.krige(cells)["mean"].loc[24, 184])
 
 
 @pytest.mark.parametrize("crs", [3832, 3413])

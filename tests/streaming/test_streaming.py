@@ -246,8 +246,33 @@ def test_in_degrees(model, options, whole, monkeypatch):
     assert_same(*fits, 0.02 if "weights" in options else 1e-3)
 
 
+def test_a_small_raster_with_weights_is_mapped_as_in_memory():
+    data = SMALL.isel(y=slice(20, 40), x=slice(16, 40))
+    data["w"] = data["effort"] * (3 - 2 * (data["event"] == 1))
+    streamed, loaded = (
+        sb.ibee(FORMULA, x, weights="w").fit() for x in (data.chunk(13), data)
+    )
+    assert_same(streamed, loaded)
+    expected = loaded.to_xarray(loaded.krige(data))
+    xr.testing.assert_allclose(streamed.krige(), expected, atol=1e-3)
+
+
+def test_longitudes_meet_around_the_globe():
+    data = make_raster(48, 120).isel(y=slice(5, 17), x=slice(108))
+    lines = {"x": (np.arange(108) + 0.5) / 0.3, "y": 20 - np.arange(12) / 0.3}
+    data = data.assign_coords(lines).rio.write_crs(4326)
+    corr = sb.Exponential(sill=0.5, range=600)
+    streamed, loaded = (
+        sb.iee("event ~ a", x, corr=corr).fit("none") for x in (data.chunk(), data)
+    )
+    new = data.assign_coords(x=(data["x"] + 180) % 360 - 180).sortby("x")
+    expected = loaded.to_xarray(loaded.krige(new), like=new)
+    xr.testing.assert_allclose(streamed.krige(new), expected, atol=0.01)
+
+
 @pytest.mark.parametrize("model", [sb.iee, sb.ibee, sb.pairwise_probit])
-def test_weights(model):
+def test_weights(model, monkeypatch):
+    monkeypatch.setattr(tiles, "FEW_CELLS", 0)
     streamed, loaded = (
         model(FORMULA, x, weights="effort").fit() for x in (SMALL.chunk(CHUNKS), SMALL)
     )
@@ -408,7 +433,8 @@ def test_results_are_saved_without_the_raster(fits):
         (lambda d: sb.iee("event ~ C(a * event > 4)", d).fit(), "separation"),
     ],
 )
-def test_models_say_what_they_cannot_do(call, message):
+def test_models_say_what_they_cannot_do(call, message, monkeypatch):
+    monkeypatch.setattr(tiles, "FEW_CELLS", 0)
     with pytest.raises(ValueError, match=message):
         call(SMALL.chunk())
 
