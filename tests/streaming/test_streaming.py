@@ -182,7 +182,9 @@ def assert_same_methods(streamed, loaded, data, errors=1e-3):
     for name in names:
         found, expected = getattr(streamed, name), getattr(loaded, name)
         assert found.chunks
-        xr.testing.assert_allclose(found, loaded.to_xarray(expected), 1e-4, 1e-5)
+        xr.testing.assert_allclose(
+            found.compute(), loaded.to_xarray(expected), 1e-4, 1e-5
+        )
     assert streamed.pearson_chi2 == pytest.approx(loaded.pearson_chi2, 1e-5)
     for call in (
         lambda res: res.effects(),
@@ -199,7 +201,8 @@ def assert_same_methods(streamed, loaded, data, errors=1e-3):
     options = {"interval": 0.9, "exceed": [0.3, 0.6]}
     found, expected = streamed.krige(**options), loaded.krige(data, **options)
     assert found["upper"].chunks and found.rio.crs == data.rio.crs
-    xr.testing.assert_allclose(found, loaded.to_xarray(expected), atol=10 * errors)
+    expected = loaded.to_xarray(expected)
+    xr.testing.assert_allclose(found.compute(), expected, atol=10 * errors)
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "cluster"])
@@ -254,7 +257,7 @@ def test_a_small_raster_with_weights_is_mapped_as_in_memory():
     )
     assert_same(streamed, loaded)
     expected = loaded.to_xarray(loaded.krige(data))
-    xr.testing.assert_allclose(streamed.krige(), expected, atol=1e-3)
+    xr.testing.assert_allclose(streamed.krige().compute(), expected, atol=1e-3)
 
 
 def test_longitudes_meet_around_the_globe():
@@ -267,7 +270,7 @@ def test_longitudes_meet_around_the_globe():
     )
     new = data.assign_coords(x=(data["x"] + 180) % 360 - 180).sortby("x")
     expected = loaded.to_xarray(loaded.krige(new), like=new)
-    xr.testing.assert_allclose(streamed.krige(new), expected, atol=0.01)
+    xr.testing.assert_allclose(streamed.krige(new).compute(), expected, atol=0.01)
 
 
 @pytest.mark.parametrize("model", [sb.iee, sb.ibee, sb.pairwise_probit])
