@@ -97,6 +97,7 @@ def _unpacked(layer: Any, codes: list[float], what: str) -> Any:
             steps = (values.astype(float) - shift) / scale
             size = abs(values) + abs(shift)
             slack = 1e-6 + 4 * np.finfo(layer.dtype).eps * size / abs(scale)
+            slack = slack.where(slack < 0.25, -1)  # such large steps cannot be told
             if _everywhere(abs(steps - steps.round()) - slack, lambda x: x <= 0):
                 warn(
                     f"{claim}, but seems to be unpacked already, so it is used as it "

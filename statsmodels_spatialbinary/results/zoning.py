@@ -14,11 +14,13 @@ from ..inputs.georeference import is_geographic, reprojected
 from ..inputs.newdata import NewData
 from ..inputs.regrid import cell_bounds
 from ..inputs.slips import check_codes
+from ..numerics.ragged import label_rows
 from ..space import polygons
 from ..space.lattice import detect
 from .targets import per_row
 
 _FILLED = 0.25  # places that fill less of their lattice are a survey, and not a grid
+_FEWEST_CELLS = 16  # fewer places may lie on a lattice by chance
 _ALIKE_AREAS = 1.05  # cells whose areas differ less can be counted as equal
 
 
@@ -196,7 +198,10 @@ def _cell_areas(new: NewData, coords: Array) -> Array | None:
         return None
     known = np.isfinite(coords).all(axis=1)
     found = detect(coords[known]) if np.ptp(coords[known, 1]) else None
-    if found is None or known.sum() < _FILLED * np.prod(found[0].shape):
+    if found is None:
+        return None
+    cells = len(label_rows(found[1])[1])
+    if cells < max(_FEWEST_CELLS, _FILLED * np.prod(found[0].shape)):
         return None
     return np.cos(np.radians(coords[:, 1]))
 

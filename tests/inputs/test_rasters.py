@@ -221,6 +221,13 @@ def test_a_layer_is_unpacked_once(dtype, lazy):
         )
 
 
+def test_a_resampled_layer_in_single_precision_is_still_packed():
+    layer = (RASTER["elev"] + 5000.4).astype("float32").assign_attrs(scale_factor=1e-4)
+    with pytest.warns(sb.DataWarning, match="Both are applied"):
+        found = decode(RASTER.assign(elev=layer), ["elev"], XY, []).layers["elev"]
+    np.testing.assert_allclose(found, layer / 1e4, rtol=1e-6)
+
+
 @pytest.mark.parametrize("attrs", [{"_FillValue": 0}, {"scale_factor": 0.01}])
 def test_an_indicator_ignores_what_it_inherited(attrs):
     data = RASTER.assign(event=RASTER["event"].assign_attrs(attrs))

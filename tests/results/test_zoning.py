@@ -163,6 +163,9 @@ def test_cells_in_degrees_count_by_area(globe):
     right = np.average(fit.krige(frame)["mean"], weights=band)
     for new in (cells, frame):
         assert fit.aggregate(new, nsim=4)["estimate"].item() == pytest.approx(right)
+    villages = frame.iloc[[0, -1]]
+    found = fit.aggregate(villages, nsim=4)["estimate"].item()
+    assert found == pytest.approx(fit.krige(villages)["mean"].mean())
     with pytest.warns(sb.DataWarning, match="area changes"):
         total(fit, cells)
 
