@@ -83,7 +83,7 @@ def _zone(zone: tzinfo) -> str:
 def _is_zone(name: str) -> bool:
     try:
         return name != "dateutil/" and bool(pd.Timestamp(0, tz=name).tz)
-    except (KeyError, ValueError, TypeError):
+    except (AttributeError, KeyError, TypeError, ValueError):
         return False
 
 

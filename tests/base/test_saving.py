@@ -301,7 +301,10 @@ def test_time_zones_of_dateutil(zone):
     special = {"offset": tz.tzoffset("east", 5400), "local": tz.tzlocal()}
     data = lattice_data()
     zone = special.get(zone) or tz.gettz(zone)
-    data.index = pd.date_range("2020-03-01", periods=len(data), tz=zone)
+    try:
+        data.index = pd.date_range("2020-03-01", periods=len(data), tz=zone)
+    except AttributeError:
+        pytest.skip("this version of pandas cannot use this dateutil's zones")
     index = pickle.loads(pickle.dumps(build("iee", data).fit("none"))).resid.index
     assert index.tz_localize(None).equals(data.index.tz_localize(None))
 
